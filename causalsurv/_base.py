@@ -1,0 +1,85 @@
+"""The scikit-learn behaviour that every estimator shares."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+from sklearn.base import BaseEstimator
+
+from causalsurv._checks import suggest
+from causalsurv.exceptions import SpecificationError
+
+
+class Configurable(BaseEstimator):
+    """A `BaseEstimator` whose nested parameters reach into lists and dicts.
+
+    A dict's members go by their keys and a list's by the variable that they concern, as in
+    ``covariates__L1__formula`` and ``interventions__always__value``.
+    """
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Return the constructor's arguments and, with `deep`, those of their members."""
+        params = super().get_params(deep=False)
+        if deep:
+            for name, value in list(params.items()):
+                params.update(_nested_params(name, value))
+        return params
+
+    def set_params(self, **params: Any) -> Self:
+        """Set arguments, nested ones included."""
+        # Whole objects first, so that a parameter set with its owner lands on the new owner.
+        for path in sorted(params, key=lambda path: path.count("__")):
+            known = self.get_params(deep=False)
+            name, _, rest = path.partition("__")
+            if name not in known or (rest and path not in self.get_params()):
+                raise SpecificationError(
+                    f"Invalid parameter {path!r} for {type(self).__name__}. "
+                    + suggest(path, self.get_params())
+                )
+            setattr(self, name, _with_param(known[name], rest, params[path]))
+        return self
+
+
+class CausalEstimator(Configurable):
+    """Base of the estimators: they take one DataFrame and no target."""
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = False
+        tags.input_tags.two_d_array = False
+        tags.input_tags.categorical = True
+        tags.input_tags.string = True
+        return tags
+
+
+def _members(value: Any) -> dict[str, Any]:
+    """Map the name of each member of a container to its key or position."""
+    if isinstance(value, Mapping):
+        return {str(key): key for key in value}
+    if isinstance(value, list | tuple):
+        named = [(getattr(item, "variable", None), at) for at, item in enumerate(value)]
+        return {name: at for name, at in named if isinstance(name, str)}
+    return {}
+
+
+def _nested_params(prefix: str, value: Any) -> dict[str, Any]:
+    if hasattr(value, "get_params") and not isinstance(value, type):
+        return {f"{prefix}__{name}": inner for name, inner in value.get_params().items()}
+    params = {}
+    for name, key in _members(value).items():
+        if isinstance(value[key], BaseEstimator | list | tuple):
+            params[f"{prefix}__{name}"] = value[key]
+            params.update(_nested_params(f"{prefix}__{name}", value[key]))
+    return params
+
+
+def _with_param(owner: Any, path: str, value: Any) -> Any:
+    """Return `owner` with `path` set; containers are copied, since they are the caller's."""
+    if not path:
+        return value
+    if hasattr(owner, "set_params"):
+        return owner.set_params(**{path: value})
+    members = _members(owner)
+    name = max((name for name in members if f"{path}__".startswith(f"{name}__")), key=len)
+    changed: Any = dict(owner) if isinstance(owner, Mapping) else list(owner)
+    changed[members[name]] = _with_param(owner[members[name]], path[len(name) + 2 :], value)
+    return changed

@@ -1,0 +1,1 @@
+"""Turn the tables that studies come in into one row per person and period."""

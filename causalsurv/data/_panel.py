@@ -1,0 +1,165 @@
+"""The person-period table."""
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from causalsurv._checks import show
+from causalsurv._typing import Array, Floats, Integers, Mask
+from causalsurv.data._columns import Column
+from causalsurv.data._table import Table, get_series, identify_people
+from causalsurv.exceptions import DataError
+
+MAX_PERIODS = 100_000
+
+
+class Panel(Table):
+    """Rows sorted by person and period, each person's periods consecutive and including 0.
+
+    Attributes
+    ----------
+    person, period : arrays with one value per row
+        The position in `ids`, and the period; negative periods are history.
+    first_row, baseline_row, last_row : arrays with one value per person
+        Where their rows start, reach period 0, and end.
+    """
+
+    def __init__(self, X: Any, id_col: Any, time_col: Any) -> None:
+        super().__init__(X)
+        self.id_col, self.time_col = id_col, time_col
+        self.person, self.ids = identify_people(self.frame, id_col)
+        self._order: Integers | None = None
+        self.period: Integers = self._read_periods()
+        same_person = self.person[1:] == self.person[:-1]
+        if not np.where(same_person, np.diff(self.period) > 0, np.diff(self.person) > 0).all():
+            self._order = np.lexsort((self.period, self.person))
+            self.person, self.period = self.person[self._order], self.period[self._order]
+        self.define(time_col, Column(self.period.astype(float)))
+        self.first_row: Integers = np.searchsorted(self.person, np.arange(self.n_people))
+        self.last_row: Integers = np.append(self.first_row[1:], self.n_rows) - 1
+        self.baseline_row: Integers = self.first_row - self.period[self.first_row]
+        self._check_consecutive()
+
+    @cached_property
+    def followed(self) -> Mask:
+        """The rows from period 0 on."""
+        return self.period >= 0
+
+    @property
+    def n_periods(self) -> int:
+        """The length of the longest follow-up."""
+        return int(self.period.max()) + 1
+
+    @cached_property
+    def rows_by_position(self) -> list[Integers]:
+        """Everyone's first rows, their second rows, and so on; the longest records come first."""
+        lengths = self.last_row - self.first_row + 1
+        starts = self.first_row[np.argsort(-lengths, kind="stable")]
+        remaining = self.n_people - np.cumsum(np.bincount(lengths))[:-1]
+        return [starts[:count] + position for position, count in enumerate(remaining)]
+
+    def who(self, row: int) -> str:
+        """Name the person and period of a row, for a message."""
+        when = f" in period {self.period[row]}" if hasattr(self, "first_row") else ""
+        return super().who(row) + when
+
+    def series(self, name: Any) -> pd.Series:
+        """Return a column unconverted, in this table's row order."""
+        series = get_series(self.frame, name)
+        return series if self._order is None else series.iloc[self._order]
+
+    def per_person(self, name: Any, values: Array, remedy: str = "Give each person one.") -> Array:
+        """Return each person's value of a column that must not change during follow-up."""
+        changed = np.zeros(self.n_rows, dtype=bool)
+        changed[1:] = (values[1:] != values[:-1]) & (self.period[1:] > 0)
+        self.refuse(changed, name, "must be constant within people but changes to {value}", remedy)
+        return values[self.baseline_row]
+
+    def events(self, names: Sequence[Any]) -> tuple[list[Floats], list[Mask]]:
+        """Read event indicators, listed in their order within a period.
+
+        Returns each event's zeros and ones, and the rows at risk of it: those on which it is
+        recorded and nothing earlier in the order happened. An indicator may be missing on a
+        person's last row only, where it means that they were not seen to the end of the period.
+        """
+        not_last = np.ones(self.n_rows, dtype=bool)
+        not_last[self.last_row] = False
+        read = [self.indicator(name, allow_missing=True) for name in names]
+        happened = [values == 1 for values in read]
+        for name, event in zip(names, happened, strict=True):
+            remedy = "Remove the rows after a person's first event or censoring."
+            self.refuse(event & not_last, name, "is 1, yet more rows follow,", remedy)
+        at_risk, masks = self.followed, []
+        for at, (name, values) in enumerate(zip(names, read, strict=True)):
+            missing = np.isnan(values)
+            remedy = "Code it 0, or end that person's rows there if they were censored."
+            self.refuse(missing & not_last & self.followed, name, "is missing", remedy)
+            for earlier, event in zip(names[:at], happened, strict=False):
+                remedy = "Keep only the event that came first."
+                self.refuse(happened[at] & event, name, f"and {show(earlier)} are both 1", remedy)
+            # A later event on the row shows that this one did not happen, so it is not unknown.
+            for event in happened[at + 1 :]:
+                remedy = "Code it 0 on rows where an event later in the period's order happened."
+                self.refuse(missing & event & at_risk, name, "is missing", remedy)
+            masks.append(at_risk & ~missing)
+            at_risk = masks[-1] & ~happened[at]
+        return [event.astype(float) for event in happened], masks
+
+    def content_order(self, names: Iterable[Any]) -> Integers:
+        """Order people by their values, so that random draws ignore ids and the order of rows."""
+        order = np.arange(self.n_people)
+        keys: list[Array] = [self.last_row - self.baseline_row]
+        # Unequal multipliers tell apart two records with the same values in another order.
+        periods = np.arange(self.period.min(), self.n_periods)
+        multiplier = (2 + np.sin(periods))[self.period - periods[0]]
+        for name in names:
+            values = self.column(name, allow_missing=True).values
+            if np.isnan(values).any():
+                values = np.where(np.isnan(values), -1.0, values)
+            keys += [
+                values[self.baseline_row],
+                np.add.reduceat(values * multiplier, self.first_row),
+            ]
+            order = np.lexsort(keys[::-1])
+            if np.any([np.diff(key[order]) != 0 for key in keys], axis=0).all():
+                break
+        return order
+
+    def _arrange(self, values: Array) -> Array:
+        return values.copy() if self._order is None else values[self._order]
+
+    def _read_periods(self) -> Integers:
+        self.period = np.zeros(self.n_rows, dtype=np.intp)  # until read, every row is followed
+        values = self.numbers(self.time_col)
+        del self.followed
+        remedy = (
+            "Number each person's periods 0, 1, 2, ...; "
+            "causalsurv.data.from_intervals does that for start and stop times."
+        )
+        self.refuse(values != np.floor(values), self.time_col, "is {value}", remedy)
+        beyond = f"is {{value}}, beyond the limit of {MAX_PERIODS:,} periods,"
+        self.refuse(np.abs(values) >= MAX_PERIODS, self.time_col, beyond, remedy)
+        return values.astype(np.intp)
+
+    def _check_consecutive(self) -> None:
+        def refuse(row: Any, problem: str, remedy: str) -> None:
+            person = show(self.ids[self.person[row]])
+            raise DataError(f"Column {show(self.time_col)} {problem} for person {person}. {remedy}")
+
+        step = np.diff(self.period)
+        step[self.last_row[:-1]] = 1
+        if (step != 1).any():
+            row = (step != 1).argmax()
+            period = self.period[row]
+            if step[row] == 0:
+                refuse(row, f"repeats period {period}", "Keep one row per person and period.")
+            remedy = f"Add that row, or end their follow-up at period {period}."
+            refuse(row, f"skips period {period + 1}", remedy)
+        outside = (self.baseline_row < self.first_row) | (self.baseline_row > self.last_row)
+        if outside.any():
+            row = self.first_row[outside.argmax()]
+            remedy = "Count periods from each person's own start of follow-up, which is 0."
+            refuse(row, f"starts at {self.period[row]} and has no period 0", remedy)

@@ -1,0 +1,228 @@
+"""A user's table, checked column by column at the door."""
+
+from collections.abc import Iterable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from causalsurv._checks import show, suggest
+from causalsurv._typing import Array, Floats, Integers, Mask
+from causalsurv.data._columns import Column, Levels, convert, factorize, is_dates
+from causalsurv.exceptions import DataError, SpecificationError
+
+# Text with more distinct numerals than this is a number column read wrongly, not a category.
+_MOST_NUMERAL_LABELS = 20
+
+
+def as_frame(X: Any) -> pd.DataFrame:
+    """Return a pandas, polars or Arrow table as a pandas one, without copying the first."""
+    if not isinstance(X, pd.DataFrame):
+        if not hasattr(X, "to_pandas"):
+            raise DataError(
+                f"Expected a DataFrame with named columns, not {type(X).__name__}. In a Pipeline, "
+                'call set_output(transform="pandas") on the steps before this one.'
+            )
+        try:
+            X = X.to_pandas()
+        except ModuleNotFoundError:  # polars converts through pyarrow, which is optional
+            X = pd.DataFrame(X.to_dict(as_series=False))
+    if len(X) == 0:
+        raise DataError("The table has no rows. Check the filters that made it.")
+    return X
+
+
+def get_series(frame: pd.DataFrame, name: Any) -> pd.Series:
+    """Return the one column of that name."""
+    if not pd.api.types.is_hashable(name) or name not in frame.columns:
+        if name is not None and name in frame.index.names:
+            raise SpecificationError(f"{show(name)} is in the index; call reset_index() first.")
+        raise SpecificationError(
+            f"The table has no column {show(name)}. {suggest(name, frame.columns)}"
+        )
+    series = frame[name]
+    if isinstance(series, pd.DataFrame):
+        raise DataError(f"The table has several columns named {show(name)}. Keep one of them.")
+    return series
+
+
+def identify_people(frame: pd.DataFrame, id_col: Any) -> tuple[Integers, pd.Index]:
+    """Return each row's position among the sorted ids, and those ids."""
+    series = get_series(frame, id_col)
+    if series.dtype.kind in "iu":
+        person, ids = pd.factorize(series, sort=True)
+    else:
+        person, ids = factorize(series)
+    if person.min() < 0:
+        raise DataError(
+            f"Column {show(id_col)} is missing on the row labelled "
+            f"{show(frame.index[person.argmin()])}. Give every row its person's id."
+        )
+    return person, pd.Index(ids.tolist() if isinstance(ids, pd.Index) else ids, name=id_col)
+
+
+class Table:
+    """One row per person, in the caller's order; people go by `id_col`, or else by index label.
+
+    Columns are converted when first asked for. The arrays are read-only and the table's own.
+    """
+
+    def __init__(self, X: Any, id_col: Any = None) -> None:
+        self.frame = as_frame(X)
+        self.id_col = id_col
+        self.person: Integers = np.arange(len(self.frame))
+        self.ids: pd.Index = self.frame.index
+        self._columns: dict[Any, Column] = {}
+        if id_col is not None:
+            person, ids = identify_people(self.frame, id_col)
+            self.ids = ids[person]
+            self.refuse(
+                self.ids.duplicated(), id_col, "is repeated", "Keep one row for each person."
+            )
+
+    @property
+    def n_rows(self) -> int:
+        """The number of rows."""
+        return len(self.person)
+
+    @property
+    def n_people(self) -> int:
+        """The number of people."""
+        return len(self.ids)
+
+    @property
+    def names(self) -> list[Any]:
+        """The names of the columns, computed ones included."""
+        return list(dict.fromkeys([*self.frame.columns, *self._columns]))
+
+    @property
+    def followed(self) -> Mask:
+        """The rows that belong to follow-up, and so must be complete."""
+        return np.ones(self.n_rows, dtype=bool)
+
+    def who(self, row: int) -> str:
+        """Name the person on a row, for a message."""
+        label = show(self.ids[self.person[row]])
+        return f"person {label}" if self.id_col is not None else f"the person in row {label}"
+
+    def refuse(self, bad: Mask, name: Any, problem: str, remedy: str) -> None:
+        """Raise if any row is bad; ``{value}`` in `problem` stands for the first bad value."""
+        if bad.any():
+            row, count = int(bad.argmax()), int(bad.sum())
+            if "{value}" in problem:
+                problem = problem.replace("{value}", show(self._original(name, row)))
+            others = f" ({count:,} rows in all)" if count > 1 else ""
+            raise DataError(f"Column {show(name)} {problem} for {self.who(row)}{others}. {remedy}")
+
+    def series(self, name: Any) -> pd.Series:
+        """Return a column unconverted, in this table's row order."""
+        return get_series(self.frame, name)
+
+    def column(self, name: Any, allow_missing: bool = False) -> Column:
+        """Return a column of numbers or categories, complete unless `allow_missing`."""
+        if not pd.api.types.is_hashable(name) or name not in self._columns:
+            self.define(name, self._convert(name))
+        column = self._columns[name]
+        if not np.isfinite(column.values).all():
+            remedy = "Correct or impute the value, or remove that person."
+            self.refuse(np.isinf(column.values), name, "is infinite", remedy)
+            if not allow_missing:
+                self.refuse(np.isnan(column.values) & self.followed, name, "is missing", remedy)
+        return column
+
+    def define(self, name: Any, column: Column) -> None:
+        """Add or replace a column in this table, leaving the caller's frame alone."""
+        column.values.flags.writeable = False
+        self._columns[name] = column
+
+    def numbers(self, name: Any, allow_missing: bool = False) -> Floats:
+        """Return a numeric column."""
+        column = self.column(name, allow_missing)
+        if column.levels is not None and column.is_text:
+            words = np.isnan(_as_numerals(column.levels.labels))
+            self.refuse(
+                np.isin(column.values, column.levels.codes[words if words.any() else ~words]),
+                name,
+                "must hold numbers but has the text {value}",
+                "Convert it with pandas.to_numeric, or map its labels to numbers.",
+            )
+        return column.values
+
+    def indicator(self, name: Any, allow_missing: bool = False) -> Floats:
+        """Return a column of zeros and ones."""
+        values = self.numbers(name, allow_missing)
+        self.refuse(
+            (values != 0) & (values != 1) & ~np.isnan(values),
+            name,
+            "must be 0 or 1 but is {value}",
+            "Recode it, with one 0/1 column for each kind of event or level.",
+        )
+        return values
+
+    def weights(self, name: Any) -> Floats:
+        """Return each row's case weight: ones if `name` is None."""
+        if name is None:
+            return np.ones(self.n_rows)
+        values = self.numbers(name)
+        self.refuse(values < 0, name, "is {value}", "Weights must be 0 or more.")
+        if not (values > 0).any():
+            self.refuse(values == 0, name, "is 0", "Some weights must be positive.")
+        return values
+
+    def groups(self, name: Any) -> tuple[Integers, list[Any]]:
+        """Return each row's position among a column's distinct labels, and those labels."""
+        if name in self.names and name not in self.frame.columns:
+            column = self._columns[name]
+            values = column.levels.decode(column.values) if column.levels else column.values
+            positions, labels = factorize(pd.Series(values))
+        else:
+            positions, labels = factorize(self.series(name))
+        self.refuse((positions < 0) & self.followed, name, "is missing", "Give everyone a group.")
+        return positions, labels
+
+    def content_order(self, names: Iterable[Any]) -> Integers:
+        """Order people by their values, so that random draws ignore ids and the order of rows."""
+        keys = [self.column(name, allow_missing=True).values for name in names]
+        return np.lexsort(keys[::-1]) if keys else np.arange(self.n_people)
+
+    def _arrange(self, values: Array) -> Array:
+        """Copy values from the frame's row order into this table's."""
+        return values.copy()
+
+    def _original(self, name: Any, row: int) -> Any:
+        if name in self.frame.columns:
+            return self.series(name).iloc[row]
+        return self._columns[name].values[row]
+
+    def _convert(self, name: Any) -> Column:
+        series = get_series(self.frame, name)
+        if is_dates(series):
+            self.refuse(
+                self._arrange(series.notna().to_numpy()),
+                name,
+                "holds a date or duration, {value},",
+                "Convert it to a number, such as years since entry.",
+            )
+        column = convert(series)
+        column = Column(self._arrange(column.values), column.levels)
+        if column.levels and column.is_text and not isinstance(series.dtype, pd.CategoricalDtype):
+            self._refuse_misread_numbers(name, column.values, column.levels)
+        return column
+
+    def _refuse_misread_numbers(self, name: Any, values: Floats, levels: Levels) -> None:
+        numerals = ~np.isnan(_as_numerals(levels.labels))
+        mixed = any(isinstance(label, Real) for label in levels.labels)
+        if mixed or numerals.sum() > max(_MOST_NUMERAL_LABELS, len(numerals) / 2):
+            words = ~numerals if not numerals.all() else [type(x) is str for x in levels.labels]
+            self.refuse(
+                np.isin(values, levels.codes[words]),
+                name,
+                "looks numeric but has the text {value}",
+                'Convert it with pandas.to_numeric or, if these are labels, astype("category").',
+            )
+
+
+def _as_numerals(labels: tuple[Any, ...]) -> Floats:
+    text = pd.Series([str(label).replace(",", ".") for label in labels], dtype=object)
+    return pd.to_numeric(text, errors="coerce").to_numpy(dtype=float)
