@@ -31,8 +31,8 @@ class Panel(Table):
         super().__init__(X)
         self.id_col, self.time_col = id_col, time_col
         self.person, self.ids = identify_people(self.frame, id_col)
-        self._order: Integers | None = None
         self.period: Integers = self._read_periods()
+        self._order: Integers | None = None
         same_person = self.person[1:] == self.person[:-1]
         if not np.where(same_person, np.diff(self.period) > 0, np.diff(self.person) > 0).all():
             self._order = np.lexsort((self.period, self.person))
@@ -63,8 +63,7 @@ class Panel(Table):
 
     def who(self, row: int) -> str:
         """Name the person and period of a row, for a message."""
-        when = f" in period {self.period[row]}" if hasattr(self, "first_row") else ""
-        return super().who(row) + when
+        return f"{super().who(row)} in period {self.period[row]}"
 
     def series(self, name: Any) -> pd.Series:
         """Return a column unconverted, in this table's row order."""
@@ -132,16 +131,16 @@ class Panel(Table):
         return values.copy() if self._order is None else values[self._order]
 
     def _read_periods(self) -> Integers:
-        self.period = np.zeros(self.n_rows, dtype=np.intp)  # until read, every row is followed
-        values = self.numbers(self.time_col)
-        del self.followed
+        unsorted = Table(self.frame)
+        unsorted.id_col, unsorted.person, unsorted.ids = self.id_col, self.person, self.ids
+        values = unsorted.numbers(self.time_col)
         remedy = (
             "Number each person's periods 0, 1, 2, ...; "
             "causalsurv.data.from_intervals does that for start and stop times."
         )
-        self.refuse(values != np.floor(values), self.time_col, "is {value}", remedy)
+        unsorted.refuse(values != np.floor(values), self.time_col, "is {value}", remedy)
         beyond = f"is {{value}}, beyond the limit of {MAX_PERIODS:,} periods,"
-        self.refuse(np.abs(values) >= MAX_PERIODS, self.time_col, beyond, remedy)
+        unsorted.refuse(np.abs(values) >= MAX_PERIODS, self.time_col, beyond, remedy)
         return values.astype(np.intp)
 
     def _check_consecutive(self) -> None:

@@ -1,0 +1,64 @@
+"""The bootstrap's settings."""
+
+import os
+
+from causalsurv._base import Configurable
+from causalsurv._checks import check_integer, check_option, show
+from causalsurv.exceptions import SpecificationError
+
+
+class Bootstrap(Configurable):
+    """Confidence intervals from resampling people, each with all of their rows.
+
+    Every model is refitted in every replicate, and resampling is within arms or strata where the
+    estimator has them. The intervals assume that people are independent of each other. Replicate
+    number i depends only on the estimator's `random_state` and on i.
+
+    Parameters
+    ----------
+    n_resamples : int, default 500
+        The number of replicates; 0 means no bootstrap.
+    method : {"percentile", "normal", "basic"}, default "percentile"
+        How limits are formed. For ratios, normal and basic limits use the log scale.
+    resample_size : int, optional
+        Draw this many people, fewer than there are, and rescale the intervals to the full size.
+    checkpoint : path, optional
+        A folder in which finished replicates are saved, and from which a run resumes.
+    part : range, optional
+        Run only these replicates, as one of several jobs that share `checkpoint`.
+
+    Examples
+    --------
+    >>> from causalsurv import Bootstrap
+    >>> Bootstrap(n_resamples=200, method="normal")
+    Bootstrap(method='normal', n_resamples=200)
+    """
+
+    def __init__(
+        self,
+        n_resamples: int = 500,
+        method: str = "percentile",
+        *,
+        resample_size: int | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        part: range | None = None,
+    ) -> None:
+        self.n_resamples = n_resamples
+        self.method = method
+        self.resample_size = resample_size
+        self.checkpoint = checkpoint
+        self.part = part
+
+
+def check_bootstrap(bootstrap: object) -> Bootstrap | None:
+    """Check the settings before any work is done; return None if there is nothing to run."""
+    if bootstrap is None:
+        return None
+    if not isinstance(bootstrap, Bootstrap):
+        raise SpecificationError(
+            f"bootstrap must be None or, say, Bootstrap(n_resamples=500), not {show(bootstrap)}."
+        )
+    check_option("method", bootstrap.method, ["percentile", "normal", "basic"])
+    if bootstrap.resample_size is not None:
+        check_integer("resample_size", bootstrap.resample_size, lowest=2)
+    return bootstrap if check_integer("n_resamples", bootstrap.n_resamples, lowest=0) else None

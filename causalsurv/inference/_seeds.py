@@ -1,0 +1,33 @@
+"""Random streams addressed by purpose, so that no draw depends on what else was asked for."""
+
+from numbers import Integral
+
+import numpy as np
+
+from causalsurv._checks import show
+from causalsurv._typing import RandomState
+from causalsurv.exceptions import SpecificationError
+
+
+def root_seed(random_state: RandomState) -> np.random.SeedSequence:
+    """Return the seed from which all of one fit's streams branch; global state is never used."""
+    if isinstance(random_state, np.random.SeedSequence):
+        return random_state
+    if isinstance(random_state, np.random.Generator | np.random.RandomState):
+        return np.random.SeedSequence(int.from_bytes(random_state.bytes(16), "little"))
+    if random_state is None or (isinstance(random_state, Integral) and int(random_state) >= 0):
+        return np.random.SeedSequence(random_state)
+    raise SpecificationError(
+        "random_state must be None, a whole number of at least 0 or a NumPy generator, "
+        f"not {show(random_state)}."
+    )
+
+
+def branch(seed: np.random.SeedSequence, *address: int) -> np.random.SeedSequence:
+    """Return the descendant at an address. Unlike `spawn`, this leaves `seed` unchanged."""
+    return np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, *address))
+
+
+def stream(seed: np.random.SeedSequence, *address: int) -> np.random.Generator:
+    """Return a generator for the descendant at an address."""
+    return np.random.default_rng(branch(seed, *address))

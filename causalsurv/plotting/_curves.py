@@ -1,0 +1,116 @@
+"""Estimates against time."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from causalsurv.exceptions import SpecificationError
+from causalsurv.plotting._style import (
+    BAND_OPACITY,
+    INK,
+    finish,
+    get_axes,
+    line_style,
+    literal,
+    words,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_LABELS = ("measure", "scenario", "reference", "group", "cause")
+
+
+def describe_rows(table: pd.DataFrame, columns: Sequence[str] = _LABELS) -> pd.Series:
+    """Name each row by those of the columns that differ between rows."""
+    formats = {"reference": "vs {}", "time": "time {:g}"}
+    varying = [name for name in columns if name in table and table[name].nunique(dropna=False) > 1]
+    names = [
+        ", ".join(
+            words(value) if name == "measure" else formats.get(name, "{}").format(value)
+            for name, value in zip(varying, row, strict=True)
+            if not pd.isna(value)
+        ).replace(", vs ", " vs ")
+        for row in table[varying].to_numpy(dtype=object)
+    ]
+    return pd.Series(names, index=table.index, dtype=object)
+
+
+def plot_curves(
+    table: pd.DataFrame,
+    *,
+    ax: Axes | None = None,
+    x: str = "time",
+    xlabel: str | None = None,
+    ylabel: str | None = None,
+    title: str | None = None,
+    step: bool = False,
+) -> Axes:
+    """Draw an effect table as curves, with bands where it has confidence limits.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        Rows of an effect table. Each combination of measure, scenario, reference, group and cause
+        is one curve.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default, a new figure.
+    x : str, default "time"
+        The column on the horizontal axis.
+    xlabel, ylabel, title : str, optional
+        Labels; the axes default to the column and the measure.
+    step : bool, default False
+        Hold each value until the next, instead of joining them with straight lines.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> table = pd.DataFrame({"measure": "risk", "time": [1, 2], "estimate": [0.1, 0.3]})
+    >>> plot_curves(table).get_ylabel()
+    'Risk'
+    """
+    if x not in table or "estimate" not in table or table[x].isna().all():
+        raise SpecificationError(f"The table needs rows with both {x!r} and 'estimate' to draw.")
+    ax = get_axes(ax)
+    table = table.dropna(subset=x).reset_index(drop=True)
+    position = 0
+    for name, curve in table.groupby(describe_rows(table), sort=False):
+        curve = curve.sort_values(x, kind="stable")
+        if "scenario" in curve and (table["scenario"] == "observed").equals(
+            table.index.to_series().isin(curve.index)
+        ):
+            style = {"color": INK, "linestyle": ":"}
+        else:
+            style, position = line_style(position), position + 1
+        ax.plot(
+            curve[x],
+            curve["estimate"],
+            label=literal(name) or None,
+            drawstyle="steps-post" if step else "default",
+            marker="o" if len(curve) == 1 else None,
+            **style,
+        )
+        if "ci_lower" in curve and curve["ci_lower"].notna().any():
+            ax.fill_between(
+                curve[x],
+                curve["ci_lower"],
+                curve["ci_upper"],
+                step="post" if step else None,
+                color=style["color"],
+                alpha=BAND_OPACITY,
+                linewidth=0,
+            )
+    return finish(ax, xlabel or words(x), ylabel or measure_label(table), title)
+
+
+def measure_label(table: pd.DataFrame) -> str:
+    """Name the table's measure, if it has only one."""
+    measures = table["measure"].unique() if "measure" in table else []
+    return words(measures[0]) if len(measures) == 1 else "Estimate"

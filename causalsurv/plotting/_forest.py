@@ -1,0 +1,94 @@
+"""Estimates and their intervals, one above the other."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from causalsurv._checks import suggest
+from causalsurv.exceptions import SpecificationError
+from causalsurv.plotting._curves import describe_rows, measure_label
+from causalsurv.plotting._style import COLORS, GUIDE, finish, get_axes, literal, use_ratio_scale
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_ROW_LABELS = ("measure", "scenario", "reference", "group", "cause", "time")
+
+
+def plot_forest(
+    table: pd.DataFrame,
+    *,
+    ax: Axes | None = None,
+    label: str | None = None,
+    log: bool | None = None,
+    xlabel: str | None = None,
+    title: str | None = None,
+) -> Axes:
+    """Draw any effect tables, concatenated, as a forest plot.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        One row per estimate. Keys given to `pandas.concat` become part of the rows' names.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default, a new figure.
+    label : str, optional
+        A column that names the rows; by default they go by whatever differs between them.
+    log : bool, optional
+        Use a log axis with a guide at 1, not a linear one with a guide at 0. By default, if
+        every measure is a ratio.
+    xlabel, title : str, optional
+        Labels; the axis defaults to the measure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        An interval that is unbounded runs to the edge and ends in an arrow.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> row = {"measure": "risk_ratio", "estimate": 0.8, "ci_lower": 0.6, "ci_upper": 1.1}
+    >>> table = pd.concat({"crude": pd.DataFrame([row]), "adjusted": pd.DataFrame([row])})
+    >>> [tick.get_text() for tick in plot_forest(table).get_yticklabels()]
+    ['crude', 'adjusted']
+    """
+    numbers = ["estimate", "ci_lower", "ci_upper"]
+    for name in [*numbers, label or "measure"]:
+        if name not in table:
+            raise SpecificationError(f"The table has no column {name!r}. {suggest(name, table)}")
+    if log is None:
+        log = "measure" in table and bool(
+            table["measure"].str.contains("_ratio$|^[cs]mr$|^crr$").all()
+        )
+    ax = get_axes(ax, height=1.4 + 0.35 * len(table))
+    estimate, lower, upper = values = table[numbers].to_numpy(dtype=float).T
+    drawable = np.isfinite(values) & ((values > 0) if log else True)
+    rows = np.arange(len(table))
+    ax.axvline(1 if log else 0, color=GUIDE, linewidth=1)
+    ax.plot(np.where(drawable[0], estimate, np.nan), rows, "o", color=COLORS[0], zorder=3)
+    ax.update_datalim([(value, 0) for value in values[drawable]])
+    ax.autoscale_view()
+    if log:
+        use_ratio_scale(ax.xaxis)
+    left, right = ax.get_xlim()
+    ax.hlines(rows, np.clip(lower, left, right), np.clip(upper, left, right), color=COLORS[0])
+    for beyond, edge, arrow in [(lower < left, left, "<"), (upper > right, right, ">")]:
+        ax.plot(np.full(beyond.sum(), edge), rows[beyond], arrow, color=COLORS[0], clip_on=False)
+    ax.set_xlim(left, right)
+    ax.set_yticks(rows, [literal(name) for name in _row_names(table, label)])
+    ax.set_ylim(len(table) - 0.4, -0.6)
+    return finish(ax, xlabel or measure_label(table), "", title)
+
+
+def _row_names(table: pd.DataFrame, label: str | None) -> list[str]:
+    if label is not None:
+        return [str(name) for name in table[label]]
+    names = describe_rows(table, _ROW_LABELS).tolist()
+    if table.index.nlevels == 1:
+        return [name or measure_label(table) for name in names]
+    keys = [", ".join(map(str, key[:-1])) for key in table.index]
+    return [f"{key}: {name}" if name else key for key, name in zip(keys, names, strict=True)]
