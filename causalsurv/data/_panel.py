@@ -54,12 +54,16 @@ class Panel(Table):
         return int(self.period.max()) + 1
 
     @cached_property
-    def rows_by_position(self) -> list[Integers]:
-        """Everyone's first rows, their second rows, and so on; the longest records come first."""
+    def rows_by_position(self) -> list[tuple[Integers, Integers]]:
+        """Everyone's first rows with their periods, then second rows, and so on.
+
+        The longest records come first, so those who remain are always the first of those before.
+        """
         lengths = self.last_row - self.first_row + 1
         starts = self.first_row[np.argsort(-lengths, kind="stable")]
+        periods = self.period[starts]
         remaining = self.n_people - np.cumsum(np.bincount(lengths))[:-1]
-        return [starts[:count] + position for position, count in enumerate(remaining)]
+        return [(starts[:n] + at, periods[:n] + at) for at, n in enumerate(remaining)]
 
     def who(self, row: int) -> str:
         """Name the person and period of a row, for a message."""

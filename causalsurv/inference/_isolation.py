@@ -37,7 +37,7 @@ class _Isolation:
             elif (category.__name__, str(message)) not in log:
                 log.append((category.__name__, str(message)))
 
-        warnings.showwarning = record  # type: ignore[assignment]
+        warnings.showwarning = record
 
 
 _STATE = _Isolation()

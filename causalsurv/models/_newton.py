@@ -12,7 +12,7 @@ from causalsurv._typing import Floats
 # which is the costly part and often is not needed.
 Objective: TypeAlias = Callable[[Floats], tuple[float, Floats, Callable[[], Floats]]]
 
-_MOST_STEPS = 200
+_MOST_STEPS = 300
 _MOST_HALVINGS = 60
 # The decrement is the squared distance to the optimum in standard errors.
 _TOLERANCE = 1e-11
@@ -52,24 +52,34 @@ def maximize(
     previous = np.inf
     for _ in range(_MOST_STEPS):
         step = solve(curvature, gradient)
-        if not fresh and gradient @ step > _GOOD_PROGRESS * previous:
-            curvature, fresh = information(), True
-            step = solve(curvature, gradient)
-        decrement = previous = float(gradient @ step)
-        if decrement < _TOLERANCE * unit:
+        decrement = float(gradient @ step)
+        if decrement < _TOLERANCE * unit and (fresh or decrement <= _GOOD_PROGRESS * previous):
             return Optimum(parameters + step, value, True, step, curvature)
-        for _ in range(_MOST_HALVINGS):
-            with np.errstate(all="ignore"):
-                trial = objective(parameters + step)
-            if trial[0] >= value - 1e-12 * abs(value) and np.isfinite(trial[1]).all():
-                break
-            step, previous = step / 2, 0.0
-        else:
+        found = None
+        if fresh or decrement <= _GOOD_PROGRESS * previous:
+            found = _go_uphill(objective, parameters, step, value, _MOST_HALVINGS if fresh else 1)
+        if found is not None:
+            step, (value, new_gradient, information) = found
+            curvature, fresh = _update(curvature, step, gradient - new_gradient), False
+            parameters, gradient, previous = parameters + step, new_gradient, decrement
+        elif fresh:
             break
-        curvature, fresh = _update(curvature, step, gradient - trial[1]), False
-        parameters = parameters + step
-        value, gradient, information = trial
+        else:
+            curvature, fresh = information(), True
     return Optimum(parameters, value, False, step, curvature)
+
+
+def _go_uphill(
+    objective: Objective, parameters: Floats, step: Floats, value: float, tries: int
+) -> tuple[Floats, tuple[float, Floats, Callable[[], Floats]]] | None:
+    """Halve a step until the likelihood is no lower, to within rounding."""
+    for _ in range(tries):
+        with np.errstate(all="ignore"):
+            trial = objective(parameters + step)
+        if value - 1e-12 * abs(value) <= trial[0] < np.inf and np.isfinite(trial[1]).all():
+            return step, trial
+        step = step / 2
+    return None
 
 
 def solve(information: Floats, right: Floats) -> Floats:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -81,6 +81,7 @@ def plot_curves(
     ax = get_axes(ax)
     table = table.dropna(subset=x).reset_index(drop=True)
     position = 0
+    style: dict[str, Any]
     for name, curve in table.groupby(describe_rows(table), sort=False):
         curve = curve.sort_values(x, kind="stable")
         if "scenario" in curve and (table["scenario"] == "observed").equals(

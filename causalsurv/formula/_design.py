@@ -1,0 +1,170 @@
+"""Design matrices: stored for fitting, and never built at all in a simulation."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import numpy as np
+
+from causalsurv._checks import show, show_some
+from causalsurv._typing import Array, Floats, Integers, Mask
+from causalsurv.exceptions import DataError, SpecificationError
+from causalsurv.formula._evaluator import Evaluator
+from causalsurv.formula._nodes import Node, walk
+from causalsurv.formula._operations import Position
+from causalsurv.formula._stepper import Stepper
+from causalsurv.formula._terms import Terms
+
+MAX_CELLS = 2_000_000_000
+
+
+class Design(ABC):
+    """The predictors of one model: a row per person-period, a column per term.
+
+    ``X @ coefficients`` gives the linear predictor and is the fast way to use it.
+    ``X.to_numpy()`` gives the matrix, intercept included. All of its values are finite.
+
+    Attributes
+    ----------
+    columns : tuple of str
+        The names of the columns.
+    """
+
+    # The design of a two-part model's second formula.
+    _second: "Design | None" = None
+
+    def __init__(self, terms: Terms, label: str) -> None:
+        self.columns = terms.names
+        self._terms = terms
+        self._label = label
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @abstractmethod
+    def __matmul__(self, coefficients: Floats) -> Floats: ...
+
+    @abstractmethod
+    def to_numpy(self) -> Floats:
+        """Return the matrix, which must not be changed."""
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.array(self.to_numpy(), dtype=dtype, copy=copy)
+
+    def _refuse(self, column: int, row: int, who: str, read: Callable[[Node], Floats]) -> NoReturn:
+        """Explain a value that is not finite."""
+        node = self._terms.nodes[column]
+        for source in walk([node]):
+            if isinstance(source.function, Position) and source.levels is not None:
+                category = source.inputs[0]
+                value = read(category)[row]
+                if np.isfinite(value) and value not in source.function.codes:
+                    text = category.levels if category.is_text else None
+                    raise DataError(
+                        f"In {self._label}, the term {self.columns[column]!r} meets the level "
+                        f"{show(text.labels[int(value)] if text else value)} for {who}, never "
+                        f"seen in fitting; its rows had {show_some(source.levels.labels)}. "
+                        "Merge levels, or use the variable as a number."
+                    )
+        raise DataError(
+            f"In {self._label}, the term {self.columns[column]!r} is {read(node)[row]} for {who}. "
+            "Write it so that it is finite for every value, as with log(x + 1) for log(x)."
+        )
+
+
+class StoredDesign(Design):
+    """The design on some rows of a table; `values` holds its transpose, a column to a row."""
+
+    def __init__(self, terms: Terms, label: str, values: Floats) -> None:
+        super().__init__(terms, label)
+        self.values = values
+        self.cache: dict[str, Any] = {}  # what solvers derive from it, kept for replicates
+
+    @classmethod
+    def build(cls, terms: Terms, label: str, evaluator: Evaluator, rows: Mask) -> "StoredDesign":
+        """Evaluate the terms on the chosen rows."""
+        shape = (len(terms.nodes), int(rows.sum()))
+        if shape[0] * shape[1] > MAX_CELLS:
+            raise SpecificationError(
+                f"In {label}, {shape[0]:,} columns by {shape[1]:,} rows is beyond the limit of "
+                f"{MAX_CELLS:,} design cells. Use fewer terms or longer periods."
+            )
+        design = cls(terms, label, np.empty(shape))
+        for at, node in enumerate(terms.nodes):
+            design.values[at] = node.constant or evaluator.column(node)[rows]
+            # Columns of the table were checked when they were read.
+            if node.inputs and not np.isfinite(design.values[at]).all():
+                row = int(np.flatnonzero(rows)[np.isfinite(design.values[at]).argmin()])
+                design._refuse(at, row, evaluator.table.who(row), evaluator.column)
+        design.values.flags.writeable = False
+        return design
+
+    def subset(self, name: str, rows: Mask | Integers) -> "StoredDesign":
+        """Return the design of one part of a model, which is taken only once."""
+        if name not in self.cache:
+            values = np.ascontiguousarray(self.values[:, rows])
+            self.cache[name] = StoredDesign(self._terms, f"{self._label} ({name})", values)
+        return self.cache[name]
+
+    def __len__(self) -> int:
+        return self.values.shape[1]
+
+    def __matmul__(self, coefficients: Floats) -> Floats:
+        return self.values.T @ np.asarray(coefficients)
+
+    def to_numpy(self) -> Floats:
+        """Return the matrix, which must not be changed."""
+        return self.values.T
+
+
+class SimulatedDesign(Design):
+    """The design in a simulation's current period. Rows outside `used` may hold anything."""
+
+    def __init__(self, terms: Terms, label: str, stepper: Stepper) -> None:
+        super().__init__(terms, label)
+        self.used: Mask | None = None
+        self._stepper = stepper
+        self._plans: dict[bytes, tuple[Floats, list[tuple[float, Node]]]] = {}
+
+    def __len__(self) -> int:
+        return self._stepper.n
+
+    def __matmul__(self, coefficients: Floats) -> Floats:
+        coefficients = np.asarray(coefficients, dtype=float)
+        if coefficients.ndim == 2:
+            return np.array([self @ column for column in coefficients.T]).T
+        offset, changing = self._plans.get(coefficients.tobytes()) or self._plan(coefficients)
+        get, shared = self._stepper.get, 0.0
+        total = offset[: len(self)].copy()
+        for coefficient, node in changing:
+            value = get(node)
+            if value.ndim:
+                total += coefficient * value
+            else:
+                shared += coefficient * value
+        total += shared
+        if not np.isfinite(total.sum()):
+            return self.to_numpy() @ coefficients
+        return total
+
+    def to_numpy(self) -> Floats:
+        """Return the matrix, which must not be changed."""
+        values = np.array([self._stepper.column(node) for node in self._terms.nodes])
+        if self.used is not None:
+            values[:, ~self.used] = np.nan_to_num(values[:, ~self.used], posinf=0, neginf=0)
+        if not np.isfinite(values).all():
+            column, row = np.argwhere(~np.isfinite(values))[0]
+            who = f"a simulated person in period {self._stepper.period}"
+            self._refuse(column, row, who, self._stepper.column)
+        return values.T
+
+    def _plan(self, coefficients: Floats) -> tuple[Floats, list[tuple[float, Node]]]:
+        """Fold the terms that never change into one offset per person."""
+        offset, changing = np.zeros(len(self)), []
+        for coefficient, node in zip(coefficients.tolist(), self._terms.nodes, strict=True):
+            if self._stepper.is_fixed(node):
+                offset += coefficient * self._stepper.get(node)
+            else:
+                changing.append((coefficient, node))
+        self._plans[coefficients.tobytes()] = offset, changing
+        return offset, changing

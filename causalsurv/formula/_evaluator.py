@@ -1,0 +1,112 @@
+"""Evaluating nodes on every row of a table."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from causalsurv._checks import show_some
+from causalsurv._typing import Array, Floats
+from causalsurv.data._columns import Levels
+from causalsurv.data._panel import Panel
+from causalsurv.data._table import Table
+from causalsurv.exceptions import SpecificationError
+from causalsurv.formula._history import Baseline, Clock, State
+from causalsurv.formula._nodes import Node, walk
+
+
+class Evaluator:
+    """Computes each node once. `overrides` replaces columns, to ask "what if"."""
+
+    def __init__(self, table: Table, overrides: Mapping[str, ArrayLike] | None = None) -> None:
+        self.table = table
+        self._overrides = overrides or {}
+        self._values: dict[str, Array] = {}
+
+    def column(self, node: Node) -> Floats:
+        """Return a node's value on every row."""
+        return np.broadcast_to(self._value(node), self.table.n_rows)
+
+    def state_at_baseline(self, node: Node) -> State:
+        """Return the state of a history function for each person, just before period 0."""
+        panel = self._panel()
+        assert node.history is not None
+        state = [values.copy() for values in node.history.start(panel.n_people)]
+        n_earlier = panel.baseline_row - panel.first_row
+        for position in range(n_earlier.max()):
+            people = np.flatnonzero(n_earlier > position)
+            rows = panel.first_row[people] + position
+            _, after = node.history.step(
+                [values[people] for values in state],
+                self._history_input(node)[rows],
+                Clock(position, panel.period[rows]),
+            )
+            for values, updated in zip(state, after, strict=True):
+                values[people] = updated
+        return state
+
+    def _value(self, node: Node) -> Array:
+        if node.key not in self._values:
+            self._values[node.key] = self._compute(node)
+        return self._values[node.key]
+
+    def _compute(self, node: Node) -> Array:
+        if node.constant is not None:
+            return np.asarray(node.constant)
+        if node.name is not None:
+            return self._read(node.name, node.levels)
+        with np.errstate(all="ignore"):  # whoever uses a value checks that it is finite
+            if node.history is None:
+                return node.function(*map(self._value, node.inputs))
+            return self._run_history(node)
+
+    def _read(self, name: str, levels: Levels | None) -> Floats:
+        """Read a column in the coding that it had when the formula was compiled."""
+        if name in self._overrides:
+            return np.asarray(self._overrides[name], dtype=float)
+        if levels is None or not levels.is_text:
+            return self.table.numbers(name)
+        column = self.table.column(name)
+        if column.levels == levels:
+            return column.values
+        values = np.full(self.table.n_rows, np.nan)
+        if column.levels is not None:
+            recoded = np.array([*map(levels.encode, column.levels.labels), np.nan])
+            values = recoded[column.levels.positions(column.values)]
+        self.table.refuse(
+            np.isnan(values) & ~np.isnan(column.values),
+            name,
+            "has the level {value}, never seen in fitting,",
+            f"Use one of {show_some(levels.labels)}, or refit on data that include it.",
+        )
+        return values
+
+    def _run_history(self, node: Node) -> Floats:
+        panel, x = self._panel(), self._history_input(node)
+        assert node.history is not None
+        result = np.empty(panel.n_rows)
+        state = node.history.start(panel.n_people)
+        for position, (rows, periods) in enumerate(panel.rows_by_position):
+            state = [values[: len(rows)] for values in state]
+            result[rows], state = node.history.step(state, x[rows], Clock(position, periods))
+        return result
+
+    def _history_input(self, node: Node) -> Floats:
+        x = self.column(node.inputs[0])
+        if not isinstance(node.history, Baseline) and not self.table.followed.all():
+            for source in walk(node.inputs):
+                if source.name is not None and source.name in node.inputs[0].current:
+                    self.table.refuse(
+                        np.isnan(self.column(source)),
+                        source.name,
+                        "is missing",
+                        "A history function reads it there: fill it in, or remove those rows.",
+                    )
+        return x
+
+    def _panel(self) -> Panel:
+        if not isinstance(self.table, Panel):
+            raise SpecificationError(
+                "History functions such as lag and cumsum need one row per person and period."
+            )
+        return self.table

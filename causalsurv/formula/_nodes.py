@@ -1,0 +1,90 @@
+"""The graph that an expression becomes. Each node stands for one value per row."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from causalsurv.data._columns import Levels
+from causalsurv.formula._history import HistoryFunction
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    """A variable, a constant, or a function of other nodes.
+
+    Nodes with the same `key` have the same values, so formulas share work through it.
+    """
+
+    key: str
+    name: str | None = None
+    constant: float | None = None
+    function: Any = None
+    history: HistoryFunction | None = None
+    inputs: tuple["Node", ...] = ()
+    levels: Levels | None = None
+    # The variables that it reads: in all; in the same period; in the same period when that is 0.
+    variables: frozenset[str] = frozenset()
+    current: frozenset[str] = frozenset()
+    current_at_start: frozenset[str] = frozenset()
+    has_history: bool = False
+
+    @property
+    def is_text(self) -> bool:
+        """Whether the values only stand for labels."""
+        return self.levels is not None and self.levels.is_text
+
+
+def variable(name: str, levels: Levels | None = None) -> Node:
+    """Return the node for a column."""
+    names = frozenset([name])
+    return Node(
+        repr(name), name, levels=levels, variables=names, current=names, current_at_start=names
+    )
+
+
+def constant(value: float, levels: Levels | None = None) -> Node:
+    """Return the node for a number."""
+    return Node(repr(float(value)), constant=float(value), levels=levels)
+
+
+def apply(function: Any, *inputs: Node, levels: Levels | None = None) -> Node:
+    """Return the node for a row-by-row function, whose name or repr must identify it."""
+    label = getattr(function, "__name__", None) or repr(function)
+    return Node(
+        f"{label}({', '.join(node.key for node in inputs)})",
+        function=function,
+        inputs=inputs,
+        levels=levels,
+        variables=frozenset().union(*(node.variables for node in inputs)),
+        current=frozenset().union(*(node.current for node in inputs)),
+        current_at_start=frozenset().union(*(node.current_at_start for node in inputs)),
+        has_history=any(node.has_history for node in inputs),
+    )
+
+
+def track(history: HistoryFunction, x: Node, levels: Levels | None = None) -> Node:
+    """Return the node for a function of the history of x."""
+    return Node(
+        f"{history!r}({x.key})",
+        history=history,
+        inputs=(x,),
+        levels=levels,
+        variables=x.variables,
+        current=frozenset() if history.looks_back else x.current,
+        current_at_start=x.current_at_start if history.needs_x_at_start else frozenset(),
+        has_history=True,
+    )
+
+
+def walk(roots: Iterable[Node]) -> Iterator[Node]:
+    """Yield each distinct node once, inputs first."""
+    seen: set[str] = set()
+
+    def visit(nodes: Iterable[Node]) -> Iterator[Node]:
+        for node in nodes:
+            if node.key not in seen:
+                seen.add(node.key)
+                yield from visit(node.inputs)
+                yield node
+
+    return visit(roots)

@@ -1,0 +1,164 @@
+"""Components for normal variables with a floor, a ceiling or both."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy.special import ndtr
+
+from causalsurv._checks import check_number, show
+from causalsurv._typing import Floats
+from causalsurv.data._table import Table
+from causalsurv.exceptions import SpecificationError
+from causalsurv.formula._design import Design
+from causalsurv.models._family import Family
+from causalsurv.models._linear import BoundedLinear
+from causalsurv.models._normal_tails import log_interval, log_pdf, quantile_between
+
+
+class Bounded(Family):
+    """A normal linear model with bounds, which censor it or truncate it."""
+
+    _censored: ClassVar[bool]
+
+    def __init__(
+        self,
+        formula: str,
+        *,
+        estimator: Any = None,
+        where: str | None = None,
+        otherwise: Any = None,
+        simulate_baseline: bool = False,
+        lower: float | None = None,
+        upper: float | None = None,
+    ) -> None:
+        super().__init__(
+            formula,
+            estimator=estimator,
+            where=where,
+            otherwise=otherwise,
+            simulate_baseline=simulate_baseline,
+        )
+        self.lower = lower
+        self.upper = upper
+
+    @property
+    def sigma_(self) -> float:
+        """The standard deviation of the normal distribution, before the bounds act on it."""
+        return self._parts[""].sigma
+
+    @property
+    def bounds_(self) -> tuple[float, float]:
+        """The lower and upper bounds in use."""
+        return self._range
+
+    def estimate(self, X: Design, y: Floats, weights: Floats) -> None:
+        """Fit by maximum likelihood."""
+        if self.estimator is not None:
+            raise SpecificationError(
+                f"{type(self).__name__} takes no estimator, since a regressor knows nothing of "
+                "the bounds. Use models.Normal(estimator=...), which clips to the observed range."
+            )
+        if self.lower is not None or self.upper is not None:
+            self._range = self._given_bounds()
+        elif self._previous() is None:
+            margin = 0 if self._censored else 1e-4 * np.ptp(y)
+            self._range = (y.min() - margin, y.max() + margin)
+        fit = BoundedLinear.fit_bounded(
+            X, y, weights, self._previous(), self._range, self._censored
+        )
+        self._parts = {"": fit}
+
+    def sample(self, X: Design, noise: Floats) -> Floats:
+        """Draw by the inverse of the distribution function."""
+        return self.sample_below(X, noise, np.inf)
+
+    def sample_below(self, X: Design, uniform: Floats, upper: float) -> Floats:
+        """Draw from the distribution truncated at `upper`."""
+        low, high = self._range
+        if upper < low:
+            raise SpecificationError(
+                f"{self.variable!r} is never below {show(low)}; raise the limit to that or more."
+            )
+        if self._censored:
+            low, high = -np.inf, np.inf if upper >= high else upper
+        mean, sigma = self._parts[""].mean(X), self.sigma_
+        z = quantile_between(uniform, (low - mean) / sigma, (min(high, upper) - mean) / sigma)
+        return np.clip(mean + sigma * z, *self._range)
+
+    def mean(self, X: Design) -> Floats:
+        """Return the mean of the bounded variable."""
+        mean, sigma = self._parts[""].mean(X), self.sigma_
+        a, b = ((bound - mean) / sigma for bound in self._range)
+        log_mass = log_interval(a, b)
+        inside = mean + sigma * (np.exp(log_pdf(a) - log_mass) - np.exp(log_pdf(b) - log_mass))
+        if not self._censored:
+            return inside
+        low, high = np.nan_to_num(self._range, posinf=0, neginf=0)
+        return np.exp(log_mass) * inside + ndtr(a) * low + ndtr(-b) * high
+
+    def log_density(self, X: Design, y: Floats) -> Floats:
+        """Return the log density or, for a censored value, the log probability."""
+        inside = (y >= self._range[0]) & (y <= self._range[1]) | self._censored
+        return np.where(
+            inside, self._parts[""].log_density(X, y, self._range, self._censored), -np.inf
+        )
+
+    def _given_bounds(self) -> tuple[float, float]:
+        lower = -np.inf if self.lower in (None, -np.inf) else check_number("lower", self.lower)
+        upper = np.inf if self.upper in (None, np.inf) else check_number("upper", self.upper)
+        if lower >= upper:
+            raise SpecificationError(f"lower={show(lower)} must be below upper={show(upper)}.")
+        return lower, upper
+
+    def _check_values(self, table: Table, name: str, y: Floats) -> None:
+        lower, upper = self._given_bounds()
+        problem = f"is {{value}}, outside the bounds {show(lower)} and {show(upper)},"
+        table.refuse((y < lower) | (y > upper), name, problem, "Correct it, or move the bounds.")
+
+
+class TruncatedNormal(Bounded):
+    """A normal linear model from which values beyond the bounds never arise.
+
+    Parameters
+    ----------
+    formula, where, otherwise, simulate_baseline
+        As for `Component`.
+    estimator : None
+        No regressor can be plugged in.
+    lower, upper : float, optional
+        The bounds. If neither is given, they lie just outside the range of the fitted rows.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd
+    >>> y = np.random.default_rng(0).normal(1, 2, 100_000)
+    >>> model = TruncatedNormal("y ~ 1", lower=0).fit(pd.DataFrame({"y": y[y > 0]}))
+    >>> model.coef_.round(1).to_dict(), round(model.sigma_, 1)
+    ({'Intercept': 1.0}, 2.0)
+    """
+
+    _censored = False
+
+
+class Tobit(Bounded):
+    """A normal linear model whose values beyond the bounds are recorded at the bounds.
+
+    Parameters
+    ----------
+    formula, where, otherwise, simulate_baseline
+        As for `Component`.
+    estimator : None
+        No regressor can be plugged in.
+    lower, upper : float, optional
+        The bounds. If neither is given, they are the range of the fitted rows.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd
+    >>> y = np.random.default_rng(0).normal(1, 2, 100_000)
+    >>> model = Tobit("y ~ 1", lower=0).fit(pd.DataFrame({"y": y.clip(0)}))
+    >>> model.coef_.round(1).to_dict(), round(model.sigma_, 1)
+    ({'Intercept': 1.0}, 2.0)
+    """
+
+    _censored = True

@@ -1,0 +1,171 @@
+"""The base class of the components."""
+
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+
+from causalsurv._base import Configurable
+from causalsurv._typing import Floats
+from causalsurv.data._columns import Column
+from causalsurv.data._panel import Panel
+from causalsurv.data._table import Table
+from causalsurv.exceptions import SpecificationError
+from causalsurv.formula._design import Design
+from causalsurv.formula._evaluator import Evaluator
+from causalsurv.formula._nodes import Node
+from causalsurv.formula._parsing import parse_formula
+from causalsurv.models._fitting import Compiled, prepare
+
+if TYPE_CHECKING:
+    from causalsurv.formula._compiler import Compiler
+
+
+class Component(Configurable, ABC):
+    """A model for the distribution of one variable, given the history before it.
+
+    To write a new one, subclass this and define `estimate`, `sample` and `log_density`. Formulas,
+    `where`, `otherwise`, interventions and the bootstrap then work without more code.
+
+    Parameters
+    ----------
+    formula : str
+        ``"variable ~ terms"``, with formulaic's syntax and the history functions.
+    estimator : scikit-learn estimator, optional
+        Replaces the unpenalised maximum-likelihood fit. It gets the design's columns as an array,
+        without the intercept.
+    where : str, optional
+        A condition. The model is fitted on, and drawn for, the rows where it holds.
+    otherwise : number, label or str, optional
+        The value on the other rows, or an expression for it.
+    simulate_baseline : bool, default False
+        Fit on, and draw at, period 0 too, instead of taking that period from the data.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd
+    >>> class Exponential(Component):
+    ...     def estimate(self, X, y, weights):
+    ...         self.scale_ = np.average(y, weights=weights)
+    ...     def sample(self, X, noise):
+    ...         return -self.scale_ * np.log1p(-noise)
+    ...     def log_density(self, X, y):
+    ...         return -np.log(self.scale_) - y / self.scale_
+    >>> float(Exponential("wait ~ 1").fit(pd.DataFrame({"wait": [1.0, 3.0]})).scale_)
+    2.0
+    """
+
+    _compiled: Compiled
+    _seed: int
+
+    def __init__(
+        self,
+        formula: str,
+        *,
+        estimator: Any = None,
+        where: str | None = None,
+        otherwise: Any = None,
+        simulate_baseline: bool = False,
+    ) -> None:
+        self.formula = formula
+        self.estimator = estimator
+        self.where = where
+        self.otherwise = otherwise
+        self.simulate_baseline = simulate_baseline
+
+    @abstractmethod
+    def estimate(self, X: Design, y: Floats, weights: Floats) -> None:
+        """Fit the model to a design, and keep the results in attributes.
+
+        Each bootstrap replicate calls this again on a shallow copy, with other weights, some of
+        them 0. So assign new attributes, and do not change the old ones in place.
+        """
+
+    @abstractmethod
+    def sample(self, X: Design, noise: Floats) -> Floats:
+        """Turn the output of `draw_noise` into one value per row, with no other randomness."""
+
+    @abstractmethod
+    def log_density(self, X: Design, y: Floats) -> Floats:
+        """Return the log density, or log probability, of each value of y."""
+
+    def draw_noise(self, rng: np.random.Generator, n: int) -> Floats:
+        """Draw the random numbers for n people, which all scenarios share: uniform on [0, 1)."""
+        return rng.random(n)
+
+    def mean(self, X: Design) -> Floats:
+        """Return each row's expected value; an outcome model needs this."""
+        raise SpecificationError(f"{type(self).__name__} cannot be used here: it has no mean.")
+
+    def sample_below(self, X: Design, uniform: Floats, upper: float) -> Floats:
+        """Draw from the distribution truncated at `upper`; an exposure limit needs this."""
+        raise SpecificationError(
+            f"Limit cannot truncate a {type(self).__name__} model. Use a continuous or count "
+            "component, or Threshold(upper=...)."
+        )
+
+    @property
+    def variable(self) -> str | None:
+        """The name on the left of the formula; None if there is none."""
+        try:
+            return parse_formula(self.formula).response
+        except SpecificationError:
+            return None
+
+    def fit(
+        self,
+        X: pd.DataFrame,
+        y: None = None,
+        *,
+        id_col: str | None = None,
+        time_col: str | None = None,
+        weights_col: str | None = None,
+    ) -> Self:
+        """Fit this component alone, on all rows from period 0 on where `where` holds.
+
+        Parameters
+        ----------
+        X : pandas.DataFrame
+            The data.
+        y : None
+            Ignored.
+        id_col, time_col : str, optional
+            The person and period, which history functions need.
+        weights_col : str, optional
+            Case weights.
+
+        Returns
+        -------
+        self
+        """
+        table = Table(X, id_col) if time_col is None else Panel(X, id_col, time_col)
+        fitted, _ = prepare(
+            self, Evaluator(table), table.followed, table.weights(weights_col)
+        ).fit()
+        for name in vars(fitted).keys() - self.get_params(deep=False).keys():
+            setattr(self, name, getattr(fitted, name))
+        return self
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_compiled")
+
+    def _read(self, table: Table, name: str) -> Column:
+        """Read the variable, refusing values that it could never take."""
+        return Column(table.numbers(name))
+
+    def _check_values(self, table: Table, name: str, y: Floats) -> None:
+        """Refuse values that the model cannot fit; y is NaN on rows outside the model."""
+
+    def _formulas(self) -> list[str]:
+        return [self.formula]
+
+    def _restrict(
+        self, compiler: "Compiler", target: Node, where: Node | None, otherwise: Node | None
+    ) -> tuple[Node | None, Node | None]:
+        """Add any rule of the family's own to the user's `where` and `otherwise`."""
+        return where, otherwise
+
+    def _clip(self, values: Floats) -> Floats:
+        """Bring draws within range; the same array comes back if there is no range."""
+        return values

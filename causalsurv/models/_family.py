@@ -1,0 +1,121 @@
+"""What the built-in components share: regressions, their estimates, and saving them."""
+
+import copy
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+from scipy.special import ndtr
+from sklearn.utils.validation import check_is_fitted
+
+from causalsurv._summary import Summary
+from causalsurv._typing import Floats
+from causalsurv.formula._design import Design
+from causalsurv.models._component import Component
+from causalsurv.models._learners import Learner
+from causalsurv.models._logistic import Logistic
+from causalsurv.models._regression import Estimates, Regression
+
+
+class Family(Component):
+    """A built-in component: one or more regressions, each ours or a plugged-in learner."""
+
+    # The regressions by name; a model with only one calls it "".
+    _parts: dict[Any, Any]
+    _range: tuple[float, float] = (-np.inf, np.inf)
+
+    @property
+    def coef_(self) -> pd.Series:
+        """The coefficients, by term; by level or part, and then term, if there are several."""
+        estimates = self._estimates()
+        labels = [(part, name) for part, e in self._equations() for name in e.names]
+        index = pd.MultiIndex.from_tuples(labels, names=["part", "term"])
+        values = np.concatenate([e.coefficients.ravel() for e in estimates])
+        single = {part for part, _ in labels} == {""}
+        return pd.Series(values, index.droplevel(0) if single else index, name=self.variable)
+
+    @property
+    def covariance_(self) -> pd.DataFrame:
+        """The model-based covariance of the coefficients; weights count as frequencies."""
+        index = self.coef_.index
+        return pd.DataFrame(block_diag(*(e.covariance for e in self._estimates())), index, index)
+
+    @property
+    def log_likelihood_(self) -> float:
+        """The maximised log-likelihood of the variable on its own scale."""
+        return float(sum(e.log_likelihood for e in self._estimates())) + self._log_jacobian()
+
+    @property
+    def aic_(self) -> float:
+        """Akaike's criterion; lower is better, among models fitted to the same rows."""
+        return 2 * sum(e.n_parameters for e in self._estimates()) - 2 * self.log_likelihood_
+
+    @property
+    def estimator_(self) -> Any:
+        """The fitted scikit-learn estimator; a dict of them if the model has several parts."""
+        check_is_fitted(self)
+        fitted = {name: p.estimator for name, p in self._parts.items() if isinstance(p, Learner)}
+        if not fitted:
+            raise AttributeError("No estimator was plugged in; see coef_.")
+        return fitted.get("", fitted)
+
+    def summary(self) -> Summary:
+        """Report the coefficients, with model-based standard errors."""
+        check_is_fitted(self)
+        facts = {name: getattr(self, name) for name in ("formula", "where", "otherwise")}
+        facts = {name: value for name, value in facts.items() if value is not None}
+        title = f"{type(self).__name__} model for {self.variable}"
+        if self._parameters() is None:
+            return Summary(title, [("Model", facts | {"estimator": repr(self.estimator_)})])
+        facts |= {"log-likelihood": self.log_likelihood_, "AIC": self.aic_}
+        if hasattr(self, "sigma_"):
+            facts["sigma"] = self.sigma_
+        if dropped := [name for e in self._estimates() for name in e.dropped]:
+            facts["dropped"] = ", ".join(dict.fromkeys(dropped))
+        table = self.coef_.to_frame("coefficient")
+        table["std_error"] = np.sqrt(np.diag(self.covariance_))
+        table["p_value"] = 2 * ndtr(-(table["coefficient"] / table["std_error"]).abs())
+        return Summary(title, [("Model", facts), ("Coefficients", table)])
+
+    def _estimates(self) -> list[Estimates]:
+        check_is_fitted(self)
+        estimates = [getattr(part, "estimates", None) for part in self._parts.values()]
+        if None in estimates:
+            raise AttributeError(
+                "Coefficients exist only for a maximum-likelihood fit; see estimator_."
+            )
+        return [e for e in estimates if e is not None]
+
+    def _equations(self) -> list[tuple[Any, Estimates]]:
+        return list(zip(self._parts, self._estimates(), strict=True))
+
+    def _log_jacobian(self) -> float:
+        return 0.0
+
+    def _previous(self, name: Any = "") -> Any:
+        """Return a part's fit to the full data, if this is a replicate."""
+        return getattr(self, "_parts", {}).get(name)
+
+    def _classify(
+        self, X: Design, y: Floats, weights: Floats, estimator: Any, name: Any = ""
+    ) -> Logistic | Learner:
+        """Fit a part whose outcome is 0 or 1."""
+        if estimator is None or not (weights @ y and weights @ (1 - y)):
+            return Logistic.fit(X, y, weights, self._previous(name))
+        return Learner.classify(estimator, X, y, weights, self._seed)
+
+    def _parameters(self) -> Floats | None:
+        """Return all that simulation needs as one vector, or None if a learner is plugged in."""
+        if not all(isinstance(part, Regression) for part in self._parts.values()):
+            return None
+        return np.concatenate([self._range, *(part.parameters for part in self._parts.values())])
+
+    def _with_parameters(self, vector: Floats) -> Self:
+        """Return a copy that simulates with another fit's parameters."""
+        other = copy.copy(self)
+        other._range, other._parts, start = (vector[0], vector[1]), {}, 2
+        for name, part in self._parts.items():
+            other._parts[name] = part.with_parameters(vector[start : start + len(part.parameters)])
+            start += len(part.parameters)
+        return other

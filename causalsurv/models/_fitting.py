@@ -1,0 +1,159 @@
+"""Binding a component to a table: which rows it is fitted on, and its design there."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from sklearn.base import clone
+
+from causalsurv._checks import check_flag, show
+from causalsurv._typing import Array, Floats, Integers, Mask
+from causalsurv.exceptions import DataError, EstimationError, SpecificationError
+from causalsurv.formula._compiler import Compiler
+from causalsurv.formula._design import SimulatedDesign, StoredDesign
+from causalsurv.formula._evaluator import Evaluator
+from causalsurv.formula._nodes import Node, variable
+from causalsurv.formula._parsing import parse_formula
+from causalsurv.formula._stepper import Stepper
+from causalsurv.formula._terms import Terms, compile_terms
+
+if TYPE_CHECKING:
+    from causalsurv.models._component import Component
+
+
+@dataclass(frozen=True)
+class Compiled:
+    """A component's formulas and conditions as nodes. It holds no data."""
+
+    label: str
+    target: Node
+    formulas: tuple[Terms, ...]
+    where: Node | None
+    otherwise: Node | None
+
+    @property
+    def nodes(self) -> list[Node]:
+        """Everything that must be computed to draw the variable."""
+        conditions = [node for node in (self.where, self.otherwise) if node is not None]
+        return [node for terms in self.formulas for node in terms.nodes] + conditions
+
+    def applies(self, evaluator: Evaluator, rows: Mask) -> Mask:
+        """Return those of the rows on which `where` holds."""
+        if self.where is None:
+            return rows
+        holds = evaluator.column(self.where)
+        if (undefined := np.isnan(holds) & rows).any():
+            who = evaluator.table.who(int(undefined.argmax()))
+            raise DataError(f"The where= of {self.label} is undefined for {who}. Rewrite it.")
+        return rows & (holds != 0)
+
+    def design(self, evaluator: Evaluator, rows: Mask) -> StoredDesign:
+        """Build the design on some rows of a table."""
+        first, *second = (StoredDesign.build(t, self.label, evaluator, rows) for t in self.formulas)
+        first._second = second[0] if second else None
+        return first
+
+    def simulated_design(self, stepper: Stepper) -> SimulatedDesign:
+        """Return the design that follows a simulation."""
+        first, *second = (SimulatedDesign(terms, self.label, stepper) for terms in self.formulas)
+        first._second = second[0] if second else None
+        return first
+
+
+@dataclass(frozen=True)
+class Training:
+    """A compiled component and its arrays. They are built once; a replicate only reweights them.
+
+    `rows` marks the table's rows that are in the design, and `person` says whose each one is.
+    """
+
+    component: Component
+    X: StoredDesign
+    y: Floats
+    weights: Floats
+    rows: Mask
+    person: Integers
+
+    def fit(self) -> tuple[Component, Training]:
+        """Fit to the full data; return the fitted component, and this training holding it."""
+        fitted = copy.copy(self.component)
+        fitted.estimate(self.X, self.y, self.weights)
+        return fitted, replace(self, component=fitted)
+
+    def refit(self, counts: Array) -> Component:
+        """Refit the fitted component, counting each person as often as they were resampled."""
+        weights = self.weights * counts.astype(float)[self.person]
+        if not weights.any():
+            raise EstimationError(f"The resample has no rows on which to fit {self.X._label}.")
+        replicate = copy.copy(self.component)
+        replicate.estimate(self.X, self.y, weights)
+        return replicate
+
+
+def response_of(component: Any) -> str:
+    """Return the variable that a component models, or explain why there is none."""
+    if getattr(component, "variable", None) is None:
+        if not hasattr(component, "formula"):
+            raise SpecificationError(
+                f'Expected a component such as models.Binary("y ~ x"), not {show(component)}.'
+            )
+        parse_formula(component.formula)
+        raise SpecificationError(f'{component.formula!r} must name its variable, as in "y ~ x".')
+    return component.variable
+
+
+def prepare(
+    component: Component,
+    evaluator: Evaluator,
+    rows: Mask,
+    weights: Floats,
+    *,
+    y: Floats | None = None,
+    context: str = "",
+    seed: int = 0,
+) -> Training:
+    """Compile a copy of a component, and build its design on those `rows` where it applies.
+
+    `weights` has a value for each row of the table, as does `y`, which replaces the variable's
+    own column. `context` ends the model's name in messages, and `seed` seeds its estimator.
+    """
+    table, name = evaluator.table, response_of(component)
+    component = clone(component)
+    check_flag("simulate_baseline", component.simulate_baseline)
+    label = f"the model for {name!r}{context}"
+    target = variable(name)
+    if y is None:
+        column = component._read(table, name)
+        y, target = column.values, variable(name, column.levels)
+    try:
+        compiled = _compile_conditions(component, Compiler(evaluator), label, target)
+        rows = compiled.applies(evaluator, rows) & (weights > 0)
+        if not rows.any():
+            raise EstimationError("No row is left to fit it on. Check where= and the follow-up.")
+        component._check_values(table, name, np.where(rows, y, np.nan))
+        compiler = Compiler(evaluator, rows)
+        formulas = tuple(compile_terms(formula, compiler) for formula in component._formulas())
+    except (SpecificationError, DataError) as error:
+        raise type(error)(f"Cannot fit {label}. {error}") from None
+    component._compiled = compiled = replace(compiled, formulas=formulas)
+    if any(name in node.current for node in compiled.nodes):
+        raise SpecificationError(f"{name!r} is used in its own model; write lag({name}) instead.")
+    component._seed = seed
+    design = compiled.design(evaluator, rows)
+    return Training(component, design, y[rows], weights[rows], rows, table.person[rows])
+
+
+def _compile_conditions(
+    component: Component, compiler: Compiler, label: str, target: Node
+) -> Compiled:
+    where = otherwise = None
+    if component.where is not None:
+        where = compiler.condition(component.where)
+    if component.otherwise is not None:
+        if where is None:
+            raise SpecificationError("otherwise= is for the rows outside where=; give both.")
+        otherwise = compiler.value_for(target, component.otherwise)
+    return Compiled(label, target, (), *component._restrict(compiler, target, where, otherwise))

@@ -1,0 +1,93 @@
+"""The component for counts."""
+
+import numpy as np
+from scipy.special import gammaln, logsumexp, pdtr, xlogy
+from scipy.stats import poisson
+
+from causalsurv._typing import Floats
+from causalsurv.data._table import Table
+from causalsurv.exceptions import EstimationError, SpecificationError
+from causalsurv.formula._design import Design
+from causalsurv.models._family import Family
+from causalsurv.models._learners import Learner
+from causalsurv.models._linear import LogLinear
+
+_SMALL_MEAN = 100  # up to here, adding up probabilities beats SciPy's search
+_LARGEST_MEAN = 1e12
+
+
+class Poisson(Family):
+    """A count, by Poisson regression.
+
+    It assumes that the log of the mean is linear in the terms and that the variance equals the
+    mean. The parameters are those of `Component`; a regressor replaces the mean.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> Poisson("visits ~ 1").fit(pd.DataFrame({"visits": [0, 1, 5]})).coef_.round(3).to_dict()
+    {'Intercept': 0.693}
+    """
+
+    def estimate(self, X: Design, y: Floats, weights: Floats) -> None:
+        """Fit the log-linear model or the regressor."""
+        if self.estimator is None:
+            self._parts = {"": LogLinear.fit(X, y, weights, self._previous())}
+        else:
+            self._parts = {"": Learner.regress(self.estimator, X, y, weights, self._seed, False)}
+
+    def mean(self, X: Design) -> Floats:
+        """Return the expected count."""
+        mean = self._parts[""].mean(X)
+        if mean.min() < 0:
+            raise EstimationError(
+                f"The estimator of {X._label} predicts a negative count. Use a Poisson loss."
+            )
+        if mean.max() > _LARGEST_MEAN:
+            raise EstimationError(
+                f"The counts of {X._label} grow without bound. Let past counts enter on the log "
+                "scale, as in log(lag(x) + 1)."
+            )
+        return mean
+
+    def sample(self, X: Design, noise: Floats) -> Floats:
+        """Draw by the inverse of the distribution function."""
+        return _quantile(noise, self.mean(X))
+
+    def sample_below(self, X: Design, uniform: Floats, upper: float) -> Floats:
+        """Draw from the distribution truncated at `upper`."""
+        if upper < 0:
+            raise SpecificationError(f"{self.variable!r} is never negative; raise the limit to 0.")
+        mean = self.mean(X)
+        if upper > _SMALL_MEAN:
+            mass = pdtr(np.floor(upper), mean)
+            return np.where(mass > 0, _quantile(uniform * mass, mean), np.floor(upper))
+        log_shares = _log_probability(np.arange(upper // 1 + 1)[:, np.newaxis], mean)
+        below = np.cumsum(np.exp(log_shares - logsumexp(log_shares, axis=0)), axis=0)
+        return (below[:-1] <= uniform).sum(axis=0).astype(float)
+
+    def log_density(self, X: Design, y: Floats) -> Floats:
+        """Return the log probability of each count."""
+        return _log_probability(y, self.mean(X))
+
+    def _check_values(self, table: Table, name: str, y: Floats) -> None:
+        remedy = "Use a continuous component."
+        table.refuse((y < 0) | (y % 1 > 0), name, "must be a count but is {value}", remedy)
+
+
+def _log_probability(count: Floats, mean: Floats) -> Floats:
+    return xlogy(count, mean) - mean - gammaln(count + 1)
+
+
+def _quantile(uniform: Floats, mean: Floats) -> Floats:
+    if mean.max() > _SMALL_MEAN:
+        return np.maximum(poisson.ppf(uniform, mean), 0)
+    count, probability = np.zeros(len(mean)), np.exp(-mean)
+    left = uniform - probability
+    for k in range(1, 4 * _SMALL_MEAN):
+        if not (beyond := left >= 0).any():
+            break
+        count += beyond
+        probability = probability * mean / k
+        left -= probability
+    return count
