@@ -1,0 +1,118 @@
+"""Times and dates, counted in periods since each person's time zero."""
+
+from datetime import timedelta
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from causalsurv._checks import check_number, show
+from causalsurv._typing import Array, Floats, Integers, Mask
+from causalsurv.data._columns import factorize
+from causalsurv.data._dates import holds_dates, read_dates
+from causalsurv.data._panel import MAX_PERIODS
+from causalsurv.data._table import Table
+from causalsurv.exceptions import DataError, SpecificationError
+
+Length: TypeAlias = float | timedelta | np.timedelta64
+
+_DAY = np.timedelta64(1, "D")
+_EPOCH = np.datetime64("1970-01-01", "us")
+_ROUNDING = 1e-6  # in periods: times closer than this are the same time
+
+
+def is_recorded(series: pd.Series) -> Mask:
+    """Return where a column has a value; blank text is none."""
+    return series.notna().to_numpy() if series.dtype.kind in "biufmM" else factorize(series)[0] >= 0
+
+
+class Clock:
+    """Reads a table's time columns, which must be all numbers, all dates or all durations.
+
+    Attributes
+    ----------
+    origin : array
+        Each row's time zero, in the columns' unit (days, for dates and durations).
+    tolerance : float
+        The difference, in periods, that is put down to rounding.
+    """
+
+    def __init__(self, table: Table, names: list[Any], entry_col: Any, length: Length) -> None:
+        self.table = table
+        names = [name for name in (*names, entry_col) if name is not None]
+        self.kind = self._common_kind(names)
+        self.length = self._read_length(length)
+        if self.kind == "dates" and entry_col is None:
+            raise SpecificationError(
+                "The times are dates, so entry_col must name the date on which follow-up starts."
+            )
+        self.origin = np.zeros(table.n_rows) if entry_col is None else self._read(entry_col)
+        self.tolerance = _ROUNDING + sum(map(self._storage_error, set(names))) / self.length
+
+    def periods(self, name: Any, allow_missing: bool = False) -> Floats:
+        """Return a column in periods; a time within rounding of a boundary is on it."""
+        periods = (self._read(name, allow_missing) - self.origin) / self.length
+        self.table.refuse(
+            np.abs(periods) >= MAX_PERIODS,
+            name,
+            f"is {{value}}, beyond the limit of {MAX_PERIODS:,} periods,",
+            "Correct the value, or use a longer period_length.",
+        )
+        whole = np.round(periods)
+        return np.where(np.abs(periods - whole) <= self.tolerance, whole, periods)
+
+    def restore(self, periods: Floats, rows: Integers) -> Array:
+        """Turn periods back into the kind of time that the given rows had."""
+        times = self.origin[rows] + periods * self.length
+        if self.kind == "numbers":
+            return times
+        elapsed = np.round(times * 86_400_000).astype("timedelta64[ms]")
+        return _EPOCH + elapsed if self.kind == "dates" else elapsed
+
+    def _kind(self, name: Any) -> str:
+        if pd.api.types.infer_dtype(self.table.series(name)).startswith("timedelta"):
+            return "durations"
+        return "dates" if holds_dates(self.table, name) else "numbers"
+
+    def _common_kind(self, names: list[Any]) -> str:
+        kinds = {self._kind(name): name for name in names if not self._is_empty(name)}
+        if len(kinds) > 1:
+            found = " but ".join(f"{show(name)} holds {kind}" for kind, name in kinds.items())
+            raise DataError(f"Column {found}. Put all times on one scale.")
+        return next(iter(kinds), "numbers")
+
+    def _is_empty(self, name: Any) -> bool:
+        return not is_recorded(self.table.series(name)).any()
+
+    def _read_length(self, length: Length) -> float:
+        if isinstance(length, timedelta | np.timedelta64):
+            if self.kind == "numbers":
+                raise SpecificationError(
+                    "The times are plain numbers, so period_length must be a number in their unit."
+                )
+            length = pd.Timedelta(length) / _DAY
+        if (number := check_number("period_length", length)) <= 0:
+            raise SpecificationError(f"period_length must be above 0, not {show(length)}.")
+        return number
+
+    def _read(self, name: Any, allow_missing: bool = False) -> Floats:
+        if self._is_empty(name):
+            times = np.full(self.table.n_rows, np.nan)
+        elif self.kind == "dates":
+            times = (read_dates(self.table, name, allow_missing=True) - _EPOCH) / _DAY
+        elif self.kind == "durations":
+            elapsed = pd.to_timedelta(self.table.series(name))
+            times = elapsed.to_numpy(dtype="timedelta64[us]", na_value=np.timedelta64("NaT")) / _DAY
+        else:
+            times = self.table.numbers(name, allow_missing=True)
+        if not allow_missing:
+            remedy = "Give the time, or remove that person."
+            self.table.refuse(np.isnan(times), name, "is missing", remedy)
+        return times
+
+    def _storage_error(self, name: Any) -> float:
+        """Return how far single precision, which Stata uses, may have moved a column's values."""
+        dtype = self.table.series(name).dtype
+        if dtype.kind != "f" or dtype.itemsize > 4 or self._is_empty(name):
+            return 0.0
+        return float(np.spacing(np.float32(np.nanmax(np.abs(self._read(name, True)))))) / 2

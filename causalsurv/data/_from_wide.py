@@ -1,0 +1,259 @@
+"""One row per person, with a column for each visit, to person-periods."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from causalsurv._checks import check_flag, check_integer, show, show_some, suggest, warn
+from causalsurv._typing import Floats, Integers, Mask
+from causalsurv.data._clock import Clock, Length, is_recorded
+from causalsurv.data._periods import (
+    Periods,
+    as_names,
+    assemble,
+    check_mapping,
+    read_potential_end,
+    refuse_no_follow_up,
+    refuse_ties,
+)
+from causalsurv.data._table import Table
+from causalsurv.exceptions import DataWarning, SpecificationError
+
+
+def from_wide(
+    data: Any,
+    *,
+    id_col: Any,
+    varying: Mapping[Any, Any],
+    event_col: Any = None,
+    exit_col: Any = None,
+    period_length: Length = 1,
+    entry_col: Any = None,
+    end_col: Any = None,
+    n_history: int = 0,
+    time_col: Any = "period",
+    duration_col: Any = "duration",
+    warn_changes: bool = True,
+) -> pd.DataFrame:
+    """Turn a column for each visit into one row per person and period.
+
+    Visits are equally spaced, and each opens a period. A missed visit stays missing. With
+    `exit_col`, follow-up ends at that time. Without it, follow-up ends at the first event or
+    missing outcome, or else at the last visit at which anything was recorded.
+
+    Parameters
+    ----------
+    data : DataFrame
+        One row per person. Columns not named below are repeated on each of their rows.
+    id_col : str
+        The person.
+    varying : dict
+        Each new column's name maps to its columns in time order, with None for a visit at which
+        it was not measured, or to a pattern such as ``"bp{}"`` for bp1, bp2, and so on.
+    event_col : str or list of str, optional
+        With `exit_col`, the 0/1 columns that say whether an event ended follow-up. Without it,
+        the names in `varying` that say whether an event happened during each period.
+    exit_col : str, optional
+        The time at which follow-up ended.
+    period_length : float or timedelta, default 1
+        The time between visits, in the unit of `exit_col`; in days if that holds dates.
+    entry_col, end_col : str, optional
+        With `exit_col`: each person's time zero, if it is not 0; and the time at which follow-up
+        would have ended anyway, which is converted to periods.
+    n_history : int, default 0
+        How many of the visits precede baseline; they become negative periods.
+    time_col, duration_col : str
+        Names for the period's number and, with `exit_col`, the share of it that was followed.
+    warn_changes : bool, default True
+        Warn of values recorded after follow-up ended, which are left out.
+
+    Returns
+    -------
+    DataFrame
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from causalsurv.data import from_wide
+    >>> people = pd.DataFrame(
+    ...     {"id": [1, 2], "years": [2, 0.5], "dead": [1, 0], "bp1": [120, 135], "bp2": [140, None]}
+    ... )
+    >>> from_wide(people, id_col="id", varying={"bp": "bp{}"}, exit_col="years", event_col="dead")
+       id  period  duration  dead     bp
+    0   1       0       1.0   0.0  120.0
+    1   1       1       1.0   1.0  140.0
+    2   2       0       0.5   NaN  135.0
+    """
+    check_flag("warn_changes", warn_changes)
+    table = Table(data, id_col)
+    visits = _Visits(table, varying, check_integer("n_history", n_history, lowest=0))
+    events = as_names(event_col)
+    used = [name for columns in visits.columns.values() for name in columns]
+    if exit_col is None:
+        if entry_col is not None or end_col is not None or period_length != 1:
+            raise SpecificationError("entry_col, end_col and period_length need exit_col.")
+        periods, timed = Periods(visits.find_exit(events), -n_history), []
+    else:
+        clock = Clock(table, [exit_col, end_col], entry_col, period_length)
+        exit = _read_exit(clock, exit_col, visits.n_periods)
+        ended_by = {name: table.indicator(name) == 1 for name in events}
+        refuse_ties(table, ended_by)
+        periods = Periods(exit, -n_history)
+        timed = [(duration_col, periods.duration), *periods.events(ended_by)]
+        if end_col is not None:
+            timed.append((end_col, read_potential_end(clock, end_col, exit)[periods.person]))
+        used += [exit_col, end_col, *events]
+    stacked = [(name, visits.stack(name, periods)) for name in varying]
+    result = assemble(table, periods.person, [(time_col, periods.period), *timed, *stacked], used)
+    if warn_changes:
+        visits.warn_of_leftovers([name for name in varying if name not in events], periods)
+    return result
+
+
+def _read_exit(clock: Clock, exit_col: Any, n_periods: int) -> Floats:
+    exit = clock.periods(exit_col)
+    refuse_no_follow_up(clock.table, exit <= 0, exit_col)
+    clock.table.refuse(
+        exit > n_periods,
+        exit_col,
+        f"is {{value}}, beyond the {n_periods} periods that the visits cover,",
+        "Check period_length, or censor follow-up at the end of the last period.",
+    )
+    return exit
+
+
+class _Visits:
+    """Each variable's columns, and whether each person has a value at each visit."""
+
+    def __init__(self, table: Table, varying: Mapping[Any, Any], n_history: int) -> None:
+        self.table, self.n_history = table, n_history
+        self.columns = _find_columns(table, varying)
+        self.recorded = {
+            name: np.column_stack([self._is_recorded(column) for column in columns])
+            for name, columns in self.columns.items()
+        }
+        self.n_periods = len(next(iter(self.columns.values()))) - n_history
+        if self.n_periods < 1:
+            raise SpecificationError(f"n_history={n_history} leaves no visit for the baseline.")
+
+    def find_exit(self, events: list[Any]) -> Floats:
+        """Return each person's number of periods, judging by what was recorded."""
+        anything = np.any(list(self.recorded.values()), axis=0)[:, self.n_history :]
+        anything[:, 0] = True
+        last = self.n_periods - 1 - anything[:, ::-1].argmax(axis=1)
+        if events:
+            last = np.minimum(last, self._first_ending(events))
+        return last + 1.0
+
+    def stack(self, name: Any, periods: Periods) -> pd.Series:
+        """Return one variable's value on each row."""
+        first_row = periods.last_row - periods.period[periods.last_row] - self.n_history
+        pieces = []
+        for visit, column in enumerate(self.columns[name]):
+            wanted = self.recorded[name][:, visit] & (first_row + visit <= periods.last_row)
+            if wanted.any():
+                pieces.append(self.table.series(column)[wanted].set_axis(first_row[wanted] + visit))
+        if len({piece.dtype for piece in pieces}) > 1:
+            # pandas would join True and 0.0, or unlike categories, into untyped objects.
+            pieces = [piece.astype(object).infer_objects() for piece in pieces]
+            if all(piece.dtype.kind in "biuf" for piece in pieces):
+                pieces = [piece.astype(float) for piece in pieces]
+        joined = pd.concat(pieces) if pieces else pd.Series(dtype=float)
+        return joined.reindex(pd.RangeIndex(len(periods.person)))
+
+    def warn_of_leftovers(self, names: list[Any], periods: Periods) -> None:
+        """Report values from visits after the end of follow-up."""
+        period = np.arange(-self.n_history, self.n_periods)
+        after = period > periods.period[periods.last_row, np.newaxis]
+        left = {name: (self.recorded[name] & after).sum(axis=1) for name in names}
+        found = [
+            f"{show(name)}: {count.sum():,}, the first for {self.table.who((count > 0).argmax())}"
+            for name, count in left.items()
+            if count.any()
+        ]
+        if found:
+            warn(
+                f"Values recorded after follow-up ended are left out ({'; '.join(found)}). "
+                "Check that visits and exits line up, or accept this with warn_changes=False.",
+                DataWarning,
+            )
+
+    def _is_recorded(self, column: Any) -> Mask:
+        if column is None:
+            return np.zeros(self.table.n_rows, dtype=bool)
+        return is_recorded(self.table.series(column))
+
+    def _first_ending(self, events: list[Any]) -> Integers:
+        """Return the first period in which an event happened or an outcome is missing."""
+        for name in events:
+            if name not in self.columns:
+                raise SpecificationError(
+                    f"Without exit_col, event_col must be among the names in varying, and "
+                    f"{show(name)} is not. {suggest(name, self.columns)}"
+                )
+        ending = np.full(self.table.n_rows, self.n_periods)
+        lost = np.zeros(self.table.n_rows, dtype=bool)
+        for period in range(self.n_periods):
+            columns = [self.columns[name][self.n_history + period] for name in events]
+            if None in columns:
+                raise SpecificationError("An event needs a column for every period from baseline.")
+            values = {column: self.table.indicator(column, True) for column in columns}
+            for column, value in values.items():
+                self.table.refuse(
+                    lost & ~np.isnan(value),
+                    column,
+                    "is recorded after a missing outcome",
+                    "Code the missing one 0 if they were event-free, or blank the later ones.",
+                )
+            followed = ending > period
+            refuse_ties(self.table, {column: followed & (x == 1) for column, x in values.items()})
+            now = np.array(list(values.values()))
+            event, missing = (now == 1).any(axis=0), np.isnan(now).any(axis=0)
+            ending[followed & (event | missing)] = period
+            lost |= followed & missing & ~event
+        return ending
+
+
+def _find_columns(table: Table, varying: Any) -> dict[Any, list[Any]]:
+    """Expand the patterns, and check that all variables cover the same visits."""
+    check_mapping("varying", varying, '{"bp": "bp{}"} or {"bp": ["bp_entry", "bp_year1"]}')
+    matched = {name: _match(table, x) for name, x in varying.items() if isinstance(x, str)}
+    if len({tuple(found) for found in matched.values()}) > 1:
+        spans = ", ".join(f"{show(name)} {min(x)} to {max(x)}" for name, x in matched.items())
+        raise SpecificationError(
+            f"The patterns cover different visits ({spans}), so it is unclear how they line up. "
+            "List the columns instead, one for each period, with None where there is none."
+        )
+    columns = {
+        name: list(matched[name].values()) if name in matched else as_names(given)
+        for name, given in varying.items()
+    }
+    if len({len(names) for names in columns.values()}) > 1:
+        counts = ", ".join(f"{show(name)} has {len(names)}" for name, names in columns.items())
+        raise SpecificationError(
+            f"Every variable needs one column for each period, but {counts}. "
+            "Put None where one was not measured."
+        )
+    return columns
+
+
+def _match(table: Table, pattern: str) -> dict[int, Any]:
+    """Return the columns that fit a pattern, keyed and ordered by their numbers."""
+    before, braces, after = pattern.partition("{}")
+    fits = re.compile(rf"{re.escape(before)}(-?\d+){re.escape(after)}").fullmatch
+    names = [name for name in table.names if braces and fits(str(name))]
+    found = {int(str(name).removeprefix(before).removesuffix(after)): name for name in names}
+    if not found:
+        raise SpecificationError(
+            f"No column fits the pattern {show(pattern)}. Put {{}} where the visit's number "
+            f"goes, or list the columns. The table has {show_some(table.names)}."
+        )
+    if not len(names) == len(found) == max(found) - min(found) + 1:
+        raise SpecificationError(
+            f"The columns that fit {show(pattern)} are not numbered consecutively: "
+            f"{show_some(names)}. List them instead, one for each period, with None for a gap."
+        )
+    return dict(sorted(found.items()))
