@@ -1,0 +1,196 @@
+"""A cohort of workers in which the healthy stay at work, and so stay exposed."""
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import brentq
+from scipy.special import expit
+
+from causalsurv._checks import check_flag, check_integer, check_number
+from causalsurv._typing import Array, Floats, RandomState
+from causalsurv.datasets._simulated import SimulatedData
+from causalsurv.inference._seeds import root_seed, stream
+
+_AGES = np.arange(30, 56)
+_ENDS = np.arange(15, 33)
+_CLOSING_YEAR = 2020
+_HORIZON = 15
+_SICK_AT_HIRE = 0.05
+# Yearly rates for an unexposed worker hired at 45.
+_FALLING_SICK, _DYING_HEALTHY, _DYING_SICK = 0.08, 0.005, 0.16
+_STEPS_IN_YEAR = 50  # at which the true survival curves are evaluated
+
+
+def make_worker_cohort(
+    n_people: int = 5_000,
+    *,
+    psi: float = 0.4,
+    censoring: bool = True,
+    random_state: RandomState = None,
+) -> SimulatedData:
+    """Simulate workers with healthy-worker survivor bias and informative censoring.
+
+    Workers fall sick and die on a biological clock, which runs ``exp(psi)`` times as fast while
+    they are exposed. So a structural accelerated failure time model holds exactly. Sick workers
+    die sooner, move to cleaner jobs and leave work, and only those at work are exposed. Sickness
+    is thus both a confounder of later exposure and an effect of earlier exposure.
+
+    These models are exactly right::
+
+        Binary("at_work ~ sick", where="lag(at_work) == 1", otherwise=0)
+        Binary("exposed ~ lag(exposed) + sick", where="at_work == 1", otherwise=0)
+        Hazard("lost ~ sick + exposed")
+        Hazard("other ~ sick")
+
+    and these, which the g-formula also needs, are very nearly so::
+
+        Absorbing("sick ~ lag(exposed) + age")
+        Hazard("dead ~ sick * exposed + sick * age")
+
+    Parameters
+    ----------
+    n_people : int, default 5000
+        The size of the cohort; there are about 11 rows for each.
+    psi : float, default 0.4
+        The effect of exposure, between -2 and 2. Positive is harmful.
+    censoring : bool, default True
+        Whether anyone is lost or dies of another cause.
+    random_state : int or numpy.random.Generator, optional
+        The seed.
+
+    Returns
+    -------
+    SimulatedData
+        `data` has one row per worker and year, with the columns
+
+        - ``id``, ``year``: the worker, and years since hire, from 0.
+        - ``age``, ``hired``: age and calendar year at hire.
+        - ``end``: potential follow-up in years, from hire to the start of 2020.
+        - ``sick``, ``at_work``, ``exposed``: as the year begins, in that order.
+        - ``length``: the time at risk in that year. It is 0 where ``lost`` or ``other`` is 1,
+          since these happen as the year begins.
+        - ``lost``, ``other``, ``dead``: loss, death from another cause, and the death studied.
+
+        `truth` has ``psi``, ``survival_ratio`` and ``horizon`` (15 years); the risks of death by
+        then, without loss or other causes, if never exposed (``risk_never``), always exposed
+        (``risk_always``) or exposed whenever at work (``risk_at_work``); and the Cox hazard ratios
+        of the last two against the first up to the horizon (``hazard_ratio``,
+        ``hazard_ratio_at_work``). They have no Monte Carlo error.
+
+    Examples
+    --------
+    >>> cohort = make_worker_cohort(500, psi=0.4, random_state=0)
+    >>> round(cohort.truth["survival_ratio"], 3)
+    0.67
+    """
+    check_integer("n_people", n_people)
+    psi = check_number("psi", psi, -2, 2)
+    check_flag("censoring", censoring)
+    rng = stream(root_seed(random_state))
+    return SimulatedData(_follow(_hire(n_people, rng), psi, censoring, rng), _truth(psi))
+
+
+def _frailty(age: Array) -> Floats:
+    return np.exp(0.03 * (age - 45))
+
+
+def _chance_of_staying_at_work(sick: Array) -> Floats:
+    return expit(3.5 - 2.0 * sick)
+
+
+def _hire(n: int, rng: np.random.Generator) -> dict[str, Array]:
+    """Draw the workers, with the times at which they would fall sick and die if never exposed."""
+    age = rng.choice(_AGES, n)
+    waits = rng.exponential(size=(3, n)) / _frailty(age)
+    onset = np.where(rng.random(n) < _SICK_AT_HIRE, 0, waits[0] / _FALLING_SICK)
+    healthy_death = waits[1] / _DYING_HEALTHY
+    death = np.where(healthy_death < onset, healthy_death, onset + waits[2] / _DYING_SICK)
+    end = rng.choice(_ENDS, n)
+    return {"id": np.arange(n), "age": age, "end": end, "onset": onset, "death": death}
+
+
+def _follow(
+    workers: dict[str, Array], psi: float, censoring: bool, rng: np.random.Generator
+) -> pd.DataFrame:
+    """Record each worker's years until death, censoring or the close of the study."""
+    n = len(workers["id"])
+    clock, at_work, exposed = np.zeros(n), np.ones(n, dtype=bool), np.zeros(n, dtype=bool)
+    followed, years = np.ones(n, dtype=bool), []
+    for year in range(_ENDS.max()):
+        draws = rng.random((4, n))
+        sick = workers["onset"] <= clock
+        at_work = at_work & ((year == 0) | (draws[0] < _chance_of_staying_at_work(sick)))
+        exposed = at_work & (draws[1] < expit(-0.2 + 1.0 * exposed - 0.8 * sick))
+        lost = censoring & (draws[2] < expit(-4.8 + 0.7 * sick + 1.4 * exposed))
+        other = censoring & ~lost & (draws[3] < expit(-5.0 + 1.2 * sick))
+        speed = np.exp(psi * exposed)
+        left = (workers["death"] - clock) / speed
+        dead = ~lost & ~other & (left <= 1)
+        columns = {
+            "id": workers["id"],
+            "year": np.full(n, year),
+            "age": workers["age"],
+            "hired": _CLOSING_YEAR - workers["end"],
+            "end": workers["end"],
+            "sick": sick,
+            "at_work": at_work,
+            "exposed": exposed,
+            "length": np.where(lost | other, 0.0, np.minimum(left, 1)),
+            "lost": lost,
+            "other": other,
+            "dead": dead,
+        }
+        years.append({name: values[followed] for name, values in columns.items()})
+        clock += speed
+        followed &= ~(lost | other | dead) & (year + 1 < workers["end"])
+    order = np.argsort(np.concatenate([rows["id"] for rows in years]), kind="stable")
+    # Multiplying by 1 turns booleans into integers.
+    return pd.DataFrame(
+        {name: 1 * np.concatenate([rows[name] for rows in years])[order] for name in years[0]}
+    )
+
+
+def _truth(psi: float) -> dict[str, float]:
+    never, always, at_work = _survival(0, 0), _survival(psi, psi), _survival(psi, 0)
+    return {
+        "psi": psi,
+        "survival_ratio": float(np.exp(-psi)),
+        "horizon": float(_HORIZON),
+        "risk_never": float(1 - never[-1]),
+        "risk_always": float(1 - always[-1]),
+        "risk_at_work": float(1 - at_work[-1]),
+        "hazard_ratio": _cox_limit(always, never),
+        "hazard_ratio_at_work": _cox_limit(at_work, never),
+    }
+
+
+def _survival(psi_at_work: float, psi_after: float) -> Floats:
+    """Run the process on shares of the cohort instead of people; return its survival curve."""
+    # Axes: at work or not, then age.
+    step = np.exp([[psi_at_work], [psi_after]]) * _frailty(_AGES) / _STEPS_IN_YEAR
+    leaving_health = _FALLING_SICK + _DYING_HEALTHY
+    stay_healthy, stay_sick = np.exp(-leaving_health * step), np.exp(-_DYING_SICK * step)
+    fall_sick = _FALLING_SICK * (stay_healthy - stay_sick) / (_DYING_SICK - leaving_health)
+    hired = np.outer([1, 0], np.full(len(_AGES), 1 / len(_AGES)))
+    healthy, sick = (1 - _SICK_AT_HIRE) * hired, _SICK_AT_HIRE * hired
+    curve = [1.0]
+    for _ in range(_HORIZON):
+        for _ in range(_STEPS_IN_YEAR):
+            healthy, sick = healthy * stay_healthy, sick * stay_sick + healthy * fall_sick
+            curve.append((healthy + sick).sum())
+        for shares, staying in zip(
+            (healthy, sick), _chance_of_staying_at_work(np.arange(2)), strict=True
+        ):
+            shares += np.outer([-1, 1], (1 - staying) * shares[0])
+    return np.array(curve)
+
+
+def _cox_limit(survival: Floats, reference: Floats) -> float:
+    """Return what a Cox model would find in two endless cohorts with these survival curves."""
+    deaths, reference_deaths = -np.diff(survival), -np.diff(reference)
+    alive, reference_alive = survival[1:] + deaths / 2, reference[1:] + reference_deaths / 2
+
+    def score(log_ratio: float) -> float:
+        share = expit(log_ratio + np.log(alive / reference_alive))
+        return deaths.sum() - (deaths + reference_deaths) @ share
+
+    return float(np.exp(brentq(score, -10, 10)))
