@@ -1,6 +1,7 @@
 """The scikit-learn behaviour that every estimator shares."""
 
 from collections.abc import Mapping
+from itertools import chain, count
 from typing import Any, Self
 
 from sklearn.base import BaseEstimator
@@ -13,7 +14,8 @@ class Configurable(BaseEstimator):
     """A `BaseEstimator` whose nested parameters reach into lists and dicts.
 
     A dict's members go by their keys and a list's by the variable that they concern, as in
-    ``covariates__L1__formula`` and ``interventions__always__value``.
+    ``covariates__L1__formula`` and ``interventions__always__value``. A second member for
+    the same variable is ``L1_2``.
     """
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
@@ -55,10 +57,12 @@ def _members(value: Any) -> dict[str, Any]:
     """Map the name of each member of a container to its key or position."""
     if isinstance(value, Mapping):
         return {str(key): key for key in value}
-    if isinstance(value, list | tuple):
-        named = [(getattr(item, "variable", None), at) for at, item in enumerate(value)]
-        return {name: at for name, at in named if isinstance(name, str)}
-    return {}
+    members: dict[str, Any] = {}
+    for at, item in enumerate(value if isinstance(value, list | tuple) else ()):
+        if isinstance(name := getattr(item, "variable", None), str):
+            candidates = chain([name], (f"{name}_{k}" for k in count(2)))
+            members[next(free for free in candidates if free not in members)] = at
+    return members
 
 
 def _nested_params(prefix: str, value: Any) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Checks of arguments, and warnings that point at the user's line."""
 
 import difflib
+import os
 import sys
 import warnings
 from collections.abc import Iterable
@@ -12,7 +13,7 @@ import numpy as np
 
 from causalsurv.exceptions import SpecificationError
 
-_PACKAGE = str(Path(__file__).parent)
+_PACKAGE = str(Path(__file__).parent) + os.sep
 
 
 def warn(message: str, category: type[Warning]) -> None:
@@ -51,7 +52,7 @@ def suggest(name: Any, choices: Iterable[Any]) -> str:
 def check_option(argument: str, value: Any, choices: Iterable[Any]) -> None:
     """Refuse a value that is not among the choices, naming the nearest."""
     choices = list(choices)
-    if np.ndim(value) != 0 or value not in choices:
+    if isinstance(value, list | tuple) or np.ndim(value) != 0 or value not in choices:
         raise SpecificationError(f"{argument}={show(value)} is unknown. {suggest(value, choices)}")
 
 

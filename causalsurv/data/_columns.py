@@ -1,6 +1,7 @@
 """One column of any dtype, as an array of floats."""
 
 from dataclasses import dataclass
+from decimal import Decimal
 from numbers import Real
 from typing import Any
 
@@ -98,6 +99,8 @@ def plain_label(label: Any) -> Any:
     """Return a label as plain Python: text for bytes, 1 for 1.0, None for a blank."""
     if isinstance(label, np.generic):
         label = label.item()
+    if isinstance(label, Decimal):
+        label = int(label) if label.is_finite() and label == int(label) else float(label)
     if isinstance(label, bytes):
         try:
             label = label.decode()
@@ -107,4 +110,4 @@ def plain_label(label: Any) -> Any:
         return label if label.strip() else None
     if isinstance(label, float):
         return None if np.isnan(label) else int(label) if label.is_integer() else label
-    return label
+    return None if label is pd.NA else label

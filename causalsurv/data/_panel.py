@@ -114,7 +114,7 @@ class Panel(Table):
     def content_order(self, names: Iterable[Any]) -> Integers:
         """Order people by their values, so that random draws ignore ids and the order of rows."""
         order = np.arange(self.n_people)
-        keys: list[Array] = [self.last_row - self.baseline_row]
+        keys: list[Array] = [self.last_row - self.baseline_row, self.baseline_row - self.first_row]
         # Unequal multipliers tell apart two records with the same values in another order.
         periods = np.arange(self.period.min(), self.n_periods)
         multiplier = (2 + np.sin(periods))[self.period - periods[0]]

@@ -28,9 +28,20 @@ def as_frame(X: Any) -> pd.DataFrame:
             X = X.to_pandas()
         except ModuleNotFoundError:  # polars converts through pyarrow, which is optional
             X = pd.DataFrame(X.to_dict(as_series=False))
+        X = _sort_categories(X)
     if len(X) == 0:
         raise DataError("The table has no rows. Check the filters that made it.")
     return X
+
+
+def _sort_categories(frame: pd.DataFrame) -> pd.DataFrame:
+    """Sort the levels that polars and Arrow list as they met them, which depends on row order."""
+    frame = frame.copy(deep=False)
+    for at, dtype in enumerate(frame.dtypes):
+        if isinstance(dtype, pd.CategoricalDtype) and not dtype.ordered:
+            levels = dtype.categories.sort_values()
+            frame.isetitem(at, frame.iloc[:, at].cat.reorder_categories(levels))
+    return frame
 
 
 def get_series(frame: pd.DataFrame, name: Any) -> pd.Series:
@@ -74,6 +85,7 @@ class Table:
         self.person: Integers = np.arange(len(self.frame))
         self.ids: pd.Index = self.frame.index
         self._columns: dict[Any, Column] = {}
+        self._defined: set[Any] = set()
         if id_col is not None:
             person, ids = identify_people(self.frame, id_col)
             self.ids = ids[person]
@@ -122,7 +134,7 @@ class Table:
     def column(self, name: Any, allow_missing: bool = False) -> Column:
         """Return a column of numbers or categories, complete unless `allow_missing`."""
         if not pd.api.types.is_hashable(name) or name not in self._columns:
-            self.define(name, self._convert(name))
+            self._keep(name, self._convert(name))
         column = self._columns[name]
         if not np.isfinite(column.values).all():
             remedy = "Correct or impute the value, or remove that person."
@@ -133,8 +145,8 @@ class Table:
 
     def define(self, name: Any, column: Column) -> None:
         """Add or replace a column in this table, leaving the caller's frame alone."""
-        column.values.flags.writeable = False
-        self._columns[name] = column
+        self._keep(name, column)
+        self._defined.add(name)
 
     def numbers(self, name: Any, allow_missing: bool = False) -> Floats:
         """Return a numeric column."""
@@ -172,7 +184,7 @@ class Table:
 
     def groups(self, name: Any) -> tuple[Integers, list[Any]]:
         """Return each row's position among a column's distinct labels, and those labels."""
-        if name in self.names and name not in self.frame.columns:
+        if pd.api.types.is_hashable(name) and name in self._defined:
             column = self._columns[name]
             values = column.levels.decode(column.values) if column.levels else column.values
             positions, labels = factorize(pd.Series(values))
@@ -185,6 +197,10 @@ class Table:
         """Order people by their values, so that random draws ignore ids and the order of rows."""
         keys = [self.column(name, allow_missing=True).values for name in names]
         return np.lexsort(keys[::-1]) if keys else np.arange(self.n_people)
+
+    def _keep(self, name: Any, column: Column) -> None:
+        column.values.flags.writeable = False
+        self._columns[name] = column
 
     def _arrange(self, values: Array) -> Array:
         """Copy values from the frame's row order into this table's."""
@@ -204,6 +220,10 @@ class Table:
                 "holds a date or duration, {value},",
                 "Convert it to a number, such as years since entry.",
             )
+        if series.dtype.kind in "Oc" and pd.api.types.infer_dtype(series) in ("mixed", "complex"):
+            unusable = [isinstance(x, complex) or not pd.api.types.is_hashable(x) for x in series]
+            remedy = "Give each row one number or label."
+            self.refuse(self._arrange(np.array(unusable)), name, "holds {value}", remedy)
         column = convert(series)
         column = Column(self._arrange(column.values), column.levels)
         if column.levels and column.is_text and not isinstance(series.dtype, pd.CategoricalDtype):

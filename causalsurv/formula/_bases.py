@@ -74,6 +74,8 @@ class Spline:
                 f"{kind} continues linearly beyond its range, or stays level with "
                 f'extrapolation="clip"; remove extrapolation={extrapolation!r}.'
             )
+        if x.min() == x.max():
+            raise DataError("A spline needs a variable that varies on the fitted rows; remove it.")
         state: dict[str, Any] = {}
         options |= {"extrapolation": "clip" if kind == "bs" else "extend", "_state": state}
         names = list(TRANSFORMS[kind](x, *args, **options))
@@ -81,6 +83,9 @@ class Spline:
         if kind == "bs":
             degree = args[2] if len(args) > 2 else options.get("degree", 3)
             coefficients = np.eye(len(knots) - degree - 1)[:, names]
+            # Ties can put inner knots on the upper bound, where SciPy would then give all zeros.
+            n_knots = len(knots) - list(knots).count(knots[-1]) + degree + 1
+            knots, coefficients = knots[:n_knots], coefficients[: n_knots - degree - 1]
         else:
             at_knots = TRANSFORMS[kind](np.array(knots), *args, **options)
             coefficients = np.column_stack([at_knots[name] for name in names])

@@ -4,6 +4,7 @@ import ast
 from functools import reduce
 from numbers import Real
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 
@@ -115,6 +116,9 @@ class Compiler:
                 return _CONSTANTS[name]
             if contrast := contrast_named(name):
                 return contrast()
+            # Python's parser rewrites some characters of a name, such as the micro sign.
+            spellings = {normalize("NFKC", str(n)): n for n in self.evaluator.table.names}
+            name = spellings.get(name, name)
         return self.variable(name)
 
     def _call(self, call: ast.Call) -> Any:
@@ -155,7 +159,7 @@ class Compiler:
 
 def _calculate(function: Any, *args: Any) -> Any:
     """Apply a numeric function: at once to constants, and column by column to a basis."""
-    if all(isinstance(arg, Real | list) for arg in args):
+    if all(map(_is_constant, args)):
         with np.errstate(all="ignore"):
             exact = all(isinstance(arg, int) for arg in args)
             result = np.asarray(function(*(np.asarray(arg, dtype=float) for arg in args))).tolist()
@@ -164,6 +168,10 @@ def _calculate(function: Any, *args: Any) -> Any:
     if len(bases) == 1:
         return bases[0].map(lambda x: _calculate(function, *(x if a in bases else a for a in args)))
     return apply(function, *map(as_number, args))
+
+
+def _is_constant(value: Any) -> bool:
+    return all(map(_is_constant, value)) if isinstance(value, list) else isinstance(value, Real)
 
 
 def _fold(function: Any, values: list[Any]) -> Any:

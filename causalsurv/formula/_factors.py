@@ -35,6 +35,7 @@ class Category:
     node: Node
     contrast: Any = None
     order: list[Any] | None = None
+    first: float = 0.0  # the first level's code, which a lag gives before the first row
 
     def coded(self, observed: Floats, reduced: bool) -> Basis:
         """Return a column for each level observed; if `reduced`, contrasts with one fewer."""

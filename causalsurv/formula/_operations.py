@@ -101,6 +101,7 @@ FUNCTIONS: dict[str, tuple[Any, int]] = {
 }
 FUNCTIONS |= {name: FUNCTIONS[f"np.{name}"] for name in _BARE_NAMES.split()}
 FUNCTIONS |= {
+    "exp10": (special.exp10, 1),
     "clip": (np.clip, 3),
     "np.clip": (np.clip, 3),
     "np.round": (np.rint, 1),

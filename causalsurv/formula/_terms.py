@@ -58,7 +58,12 @@ def compile_terms(formula: str, compiler: Compiler) -> Terms:
             for chosen in product(*(factor.items() for factor in reversed(factors))):
                 names, nodes = zip(*reversed(chosen), strict=True) if chosen else ((), ())
                 node = reduce(partial(apply, np.multiply), nodes) if nodes else constant(1)
-                columns[":".join(names) or INTERCEPT] = node
+                column = ":".join(names) or INTERCEPT
+                if column in columns or (column == INTERCEPT and nodes):
+                    raise SpecificationError(
+                        f"{column!r} would name two different terms. Rename the column or level."
+                    )
+                columns[column] = node
     return Terms(tuple(columns), tuple(columns.values()), tuple(dict.fromkeys(single_level)))
 
 

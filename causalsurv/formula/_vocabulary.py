@@ -7,11 +7,11 @@ from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from causalsurv._checks import check_flag, check_integer, check_number, show, suggest
 from causalsurv._typing import Floats
 from causalsurv.data._columns import Levels
-from causalsurv.data._panel import MAX_PERIODS
 from causalsurv.exceptions import SpecificationError
 from causalsurv.formula._bases import Cut, Polynomial, RestrictedCubicSpline, Scaling, Spline
 from causalsurv.formula._factors import MAX_COLUMNS, Basis, Category
@@ -27,6 +27,8 @@ from causalsurv.formula._nodes import Node, apply, constant, track
 from causalsurv.formula._operations import Pick, power
 
 Observed: TypeAlias = Callable[[Node], Floats]
+
+MAX_WINDOW = 10_000  # each period of a lag or window is one stored value per person
 
 
 def as_node(value: Any) -> Node:
@@ -53,7 +55,7 @@ def as_number(value: Any) -> Node:
 
 
 def _check_window(n: Any, lowest: int) -> int:
-    return int(check_number("n", check_integer("n", n, lowest), lowest, MAX_PERIODS))
+    return int(check_number("n", check_integer("n", n, lowest), lowest, MAX_WINDOW))
 
 
 def _recall(make: Callable[[Node], Node], x: Any) -> Any:
@@ -76,6 +78,8 @@ def lag(x: Any, n: int = 1, fill: Any = None) -> Any:
         levels = node.levels
         if fill == "first":
             code = None
+        elif fill is None and isinstance(x, Category):
+            code = x.first
         elif fill is None:
             code = 0.0 if levels is None else float(levels.codes[0])
         elif levels is None or not levels.is_text:
@@ -155,11 +159,18 @@ def cut(_: Observed, x: Any, breaks: Any, right: bool = False) -> Node:
     return apply(cutter, as_number(x), levels=Levels(cutter.labels))
 
 
-def category(_: Observed, x: Any, contrasts: Any = None, *, levels: Any = None) -> Category:
+def category(observed: Observed, x: Any, contrasts: Any = None, *, levels: Any = None) -> Category:
     """Return x marked as categorical."""
     if contrasts is not None and not hasattr(contrasts, "get_coding_matrix"):
         raise SpecificationError("choose a reference level with C(x, Treatment(level)).")
-    return Category(as_node(x), contrasts, levels)
+    if levels is not None and not (type(levels) is list and 0 < len(set(levels)) == len(levels)):
+        raise SpecificationError(f"levels= must be a list of distinct labels, not {show(levels)}.")
+    node = as_node(x)
+    seen = np.sort(pd.unique(observed(node))).tolist()
+    known = node.levels or Levels(())
+    listed = [known.encode(label) if known.is_text else label for label in levels or ()]
+    first = next(code for code in [*listed, *known.codes, seen[0]] if code in seen)
+    return Category(node, contrasts, levels, float(first))
 
 
 # These take, first, a function that gives a node's values on the fitted rows.

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from causalsurv._checks import warn
+from causalsurv._checks import check_number, show, warn
 from causalsurv._typing import Floats
 from causalsurv.data._columns import Column
 from causalsurv.data._panel import Panel
 from causalsurv.data._table import Table
-from causalsurv.exceptions import ModelWarning
+from causalsurv.exceptions import ModelWarning, SpecificationError
 from causalsurv.formula._compiler import Compiler
 from causalsurv.formula._design import Design
 from causalsurv.formula._history import Lag
@@ -60,6 +60,13 @@ class Binary(Family):
     def _check_values(self, table: Table, name: str, y: Floats) -> None:
         table.indicator(name, allow_missing=True)
 
+    def _restrict(
+        self, compiler: Compiler, target: Node, where: Node | None, otherwise: Node | None
+    ) -> tuple[Node | None, Node | None]:
+        if otherwise is not None and otherwise.constant not in (None, 0, 1):
+            raise SpecificationError(f"otherwise must be 0 or 1, not {show(otherwise.constant)}.")
+        return where, otherwise
+
     def _warn_of_constant(self, label: str, value: int) -> None:
         warn(
             f"The variable is {value} on every row of {label}, which will always predict {value}.",
@@ -94,6 +101,7 @@ class Absorbing(Binary):
     def _restrict(
         self, compiler: Compiler, target: Node, where: Node | None, otherwise: Node | None
     ) -> tuple[Node | None, Node | None]:
+        where, otherwise = super()._restrict(compiler, target, where, otherwise)
         before = track(Lag(1, 0.0), target)
         if where is None:
             return apply(NOT, before), constant(1)
@@ -119,6 +127,8 @@ class Hazard(Binary):
     def _restrict(
         self, compiler: Compiler, target: Node, where: Node | None, otherwise: Node | None
     ) -> tuple[Node | None, Node | None]:
+        if otherwise is not None and otherwise.constant is not None:
+            check_number("otherwise", otherwise.constant, 0, 1)
         return where, constant(0) if where is not None and otherwise is None else otherwise
 
     def _warn_of_constant(self, label: str, value: int) -> None:

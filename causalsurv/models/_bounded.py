@@ -83,7 +83,7 @@ class Bounded(Family):
             low, high = -np.inf, np.inf if upper >= high else upper
         mean, sigma = self._parts[""].mean(X), self.sigma_
         z = quantile_between(uniform, (low - mean) / sigma, (min(high, upper) - mean) / sigma)
-        return np.clip(mean + sigma * z, *self._range)
+        return np.clip(mean + sigma * z, self._range[0], min(self._range[1], upper))
 
     def mean(self, X: Design) -> Floats:
         """Return the mean of the bounded variable."""

@@ -139,10 +139,14 @@ class Component(Configurable, ABC):
         -------
         self
         """
+        if time_col is not None and id_col is None:
+            raise SpecificationError("time_col needs id_col, to tell whose periods they are.")
         table = Table(X, id_col) if time_col is None else Panel(X, id_col, time_col)
         fitted, _ = prepare(
             self, Evaluator(table), table.followed, table.weights(weights_col)
         ).fit()
+        for name in vars(self).keys() - vars(fitted).keys():  # left by an earlier fit
+            delattr(self, name)
         for name in vars(fitted).keys() - self.get_params(deep=False).keys():
             setattr(self, name, getattr(fitted, name))
         return self

@@ -98,7 +98,7 @@ class Normal(Clipped):
 
     def sample_below(self, X: Design, uniform: Floats, upper: float) -> Floats:
         """Draw from the normal distribution truncated at `upper`."""
-        return _draw_below(self._parts[""], X, uniform, upper)
+        return np.minimum(_draw_below(self._parts[""], X, uniform, upper), upper)
 
     def mean(self, X: Design) -> Floats:
         """Return the mean, before any clipping."""
@@ -142,7 +142,8 @@ class LogNormal(Clipped):
             raise SpecificationError(f"{self.variable!r} is never negative; raise the limit to 0.")
         if upper == 0:
             return np.zeros(len(X))
-        return np.exp(_draw_below(self._parts[self._part], X, uniform, np.log(upper)))
+        logarithm = _draw_below(self._parts[self._part], X, uniform, np.log(upper))
+        return np.minimum(np.exp(logarithm), upper)  # rounding must not cross the limit
 
     def mean(self, X: Design) -> Floats:
         """Return the mean on the variable's own scale, before any clipping."""
@@ -150,7 +151,9 @@ class LogNormal(Clipped):
 
     def log_density(self, X: Design, y: Floats) -> Floats:
         """Return the log-normal log density."""
-        return _log_density(self._parts[self._part], X, np.log(y)) - np.log(y)
+        logarithm = np.log(np.where(y > 0, y, 1.0))
+        density = _log_density(self._parts[self._part], X, logarithm) - logarithm
+        return np.where(y > 0, density, -np.inf)
 
     def _fit_amount(self, X: Design, y: Floats, weights: Floats) -> Linear | Learner:
         self._learn_range(y, weights)
@@ -243,9 +246,9 @@ class ZeroInflatedLogNormal(LogNormal):
 
     def log_density(self, X: Design, y: Floats) -> Floats:
         """Return the log probability of each zero, and the log density of each other value."""
-        amount = super().log_density(X, np.where(y > 0, y, 1.0))
+        amount, nonzero = super().log_density(X, y), self._nonzero(X)
         with np.errstate(divide="ignore"):
-            return np.where(y > 0, np.log(self._nonzero(X)) + amount, np.log1p(-self._nonzero(X)))
+            return np.where(y == 0, np.log1p(-nonzero), np.log(nonzero) + amount)
 
     def _nonzero(self, X: Design) -> Floats:
         return expit(self._parts["nonzero"].log_odds(_zero_design(X)))

@@ -11,6 +11,8 @@ from sklearn.base import clone
 
 from causalsurv._checks import check_flag, show
 from causalsurv._typing import Array, Floats, Integers, Mask
+from causalsurv.data._panel import Panel
+from causalsurv.data._table import Table
 from causalsurv.exceptions import DataError, EstimationError, SpecificationError
 from causalsurv.formula._compiler import Compiler
 from causalsurv.formula._design import SimulatedDesign, StoredDesign
@@ -139,11 +141,21 @@ def prepare(
     except (SpecificationError, DataError) as error:
         raise type(error)(f"Cannot fit {label}. {error}") from None
     component._compiled = compiled = replace(compiled, formulas=formulas)
-    if any(name in node.current for node in compiled.nodes):
-        raise SpecificationError(f"{name!r} is used in its own model; write lag({name}) instead.")
+    _refuse_own_value(name, compiled, table, rows)
     component._seed = seed
     design = compiled.design(evaluator, rows)
     return Training(component, design, y[rows], weights[rows], rows, table.person[rows])
+
+
+def _refuse_own_value(name: str, compiled: Compiled, table: Table, rows: Mask) -> None:
+    if any(name in node.current for node in compiled.nodes):
+        raise SpecificationError(f"{name!r} is used in its own model; write lag({name}) instead.")
+    at_start = isinstance(table, Panel) and rows[table.baseline_row].any()
+    if at_start and any(name in node.current_at_start for node in compiled.nodes):
+        raise SpecificationError(
+            f'{name!r} is used in its own model at period 0, through baseline or fill="first". '
+            "Give lag a number to fill with, or leave period 0 out of the model."
+        )
 
 
 def _compile_conditions(

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import logit
 from sklearn import config_context
-from sklearn.base import clone
+from sklearn.base import ClassifierMixin, clone
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
@@ -38,6 +38,8 @@ class Learner:
                 f"not {type(estimator).__name__}."
             )
         y, columns = y.astype(int), _columns(estimator, X)
+        if np.count_nonzero(np.bincount(y, weights)) < 2:
+            raise EstimationError(f"The resample has only one of the levels of {X._label}.")
         fitted = _fit(estimator, X, columns, y, weights, seed)
         return cls(fitted, columns, n_levels=max(int(y.max()) + 1, 2))
 
@@ -46,7 +48,9 @@ class Learner:
         cls, estimator: Any, X: Design, y: Floats, weights: Floats, seed: int, check: bool
     ) -> "Learner":
         """Fit a regressor; with `check`, warn if its residuals understate the real spread."""
-        if not hasattr(estimator, "predict") or hasattr(_last_step(estimator), "predict_proba"):
+        last = _last_step(estimator)
+        classifies = isinstance(last, ClassifierMixin) or hasattr(last, "predict_proba")
+        if classifies or not hasattr(estimator, "predict"):
             raise SpecificationError(
                 f"The estimator of {X._label} must be a regressor, not {type(estimator).__name__}."
             )

@@ -9,7 +9,7 @@ from scipy.special import gammaln
 from causalsurv._typing import Floats, Mask
 from causalsurv.exceptions import EstimationError
 from causalsurv.formula._design import Design
-from causalsurv.models._newton import invert
+from causalsurv.models._newton import Optimum, invert
 from causalsurv.models._normal_tails import log_interval, log_pdf
 from causalsurv.models._regression import (
     Regression,
@@ -19,6 +19,8 @@ from causalsurv.models._regression import (
     fit_likelihood,
 )
 from causalsurv.models._regressors import Regressors
+
+_EXACT_FIT = 1e-12  # the share of the variance left unexplained that is only rounding
 
 
 @dataclass(frozen=True)
@@ -106,11 +108,13 @@ class BoundedLinear(Linear):
         start: Any = earlier_optimum(previous)
         if start is None:
             coefficients, _, squares = _least_squares(regressors, y, weights)
-            if squares == 0:
+            if y.min() == y.max() or squares <= _EXACT_FIT * weights.sum() * y.var():
                 raise EstimationError(f"The terms of {X._label} fit exactly; use models.Derived.")
             start = np.append(coefficients, np.log(squares / weights.sum()) / 2)
+        replicate = previous is not None
+        scale = np.exp((start.parameters if isinstance(start, Optimum) else start)[-1])
         return cls(
-            *fit_likelihood(regressors, objective, weights, start, replicate=previous is not None)
+            *fit_likelihood(regressors, objective, weights, start, replicate=replicate, scale=scale)
         )
 
     def log_density(

@@ -8,8 +8,9 @@ import numpy as np
 from scipy.special import log_softmax, logit, softmax
 
 from causalsurv._typing import Floats, Integers
-from causalsurv.exceptions import EstimationError
+from causalsurv.exceptions import EstimationError, SpecificationError
 from causalsurv.formula._design import Design
+from causalsurv.formula._factors import MAX_COLUMNS
 from causalsurv.formula._terms import INTERCEPT
 from causalsurv.models._newton import Objective, Optimum, maximize
 from causalsurv.models._regression import (
@@ -104,8 +105,13 @@ class Multinomial(Regression):
     @classmethod
     def fit(cls, X: Design, y: Integers, weights: Floats, previous: Any = None) -> "Multinomial":
         """Fit to levels numbered from 0, afresh or as a replicate."""
-        regressors = Regressors.of(X, weights)
         totals = np.bincount(y, weights)
+        if (size := (len(totals) - 1) * len(X.columns)) > MAX_COLUMNS:
+            raise SpecificationError(
+                f"In {X._label}, {size:,} coefficients are beyond the limit of {MAX_COLUMNS:,}. "
+                "Use fewer levels or terms, or sequential=True."
+            )
+        regressors = Regressors.of(X, weights)
         if not totals.all():
             raise EstimationError(f"The resample lacks one of the levels of {X._label}.")
         others = range(len(totals) - 1)

@@ -7,13 +7,14 @@ from scipy.stats import poisson
 from causalsurv._typing import Floats
 from causalsurv.data._table import Table
 from causalsurv.exceptions import EstimationError, SpecificationError
-from causalsurv.formula._design import Design
+from causalsurv.formula._design import Design, SimulatedDesign
 from causalsurv.models._family import Family
 from causalsurv.models._learners import Learner
 from causalsurv.models._linear import LogLinear
 
 _SMALL_MEAN = 100  # up to here, adding up probabilities beats SciPy's search
 _LARGEST_MEAN = 1e12
+_FAR_TAIL = 1e-100
 
 
 class Poisson(Family):
@@ -39,6 +40,8 @@ class Poisson(Family):
     def mean(self, X: Design) -> Floats:
         """Return the expected count."""
         mean = self._parts[""].mean(X)
+        if isinstance(X, SimulatedDesign) and X.used is not None:
+            mean = np.where(X.used, mean, 0.0)  # the model says nothing of the other rows
         if mean.min() < 0:
             raise EstimationError(
                 f"The estimator of {X._label} predicts a negative count. Use a Poisson loss."
@@ -58,13 +61,13 @@ class Poisson(Family):
         """Draw from the distribution truncated at `upper`."""
         if upper < 0:
             raise SpecificationError(f"{self.variable!r} is never negative; raise the limit to 0.")
-        mean = self.mean(X)
-        if upper > _SMALL_MEAN:
-            mass = pdtr(np.floor(upper), mean)
-            return np.where(mass > 0, _quantile(uniform * mass, mean), np.floor(upper))
-        log_shares = _log_probability(np.arange(upper // 1 + 1)[:, np.newaxis], mean)
-        below = np.cumsum(np.exp(log_shares - logsumexp(log_shares, axis=0)), axis=0)
-        return (below[:-1] <= uniform).sum(axis=0).astype(float)
+        mean, top = self.mean(X), np.floor(min(upper, 2 * _LARGEST_MEAN))
+        mass = pdtr(top, mean)
+        far = mass < _FAR_TAIL
+        counts = _quantile(uniform * mass, np.where(far, 0.0, mean))
+        if far.any():
+            counts[far] = _quantile_far_below(uniform[far], mean[far], top)
+        return np.minimum(counts, top)
 
     def log_density(self, X: Design, y: Floats) -> Floats:
         """Return the log probability of each count."""
@@ -77,6 +80,15 @@ class Poisson(Family):
 
 def _log_probability(count: Floats, mean: Floats) -> Floats:
     return xlogy(count, mean) - mean - gammaln(count + 1)
+
+
+def _quantile_far_below(uniform: Floats, mean: Floats, top: float) -> Floats:
+    """Draw counts of at most `top`, where their probabilities are too small to represent."""
+    # Each step down divides the probability by mean / top or more, so only the highest matter.
+    depth = min(top, np.ceil(40 / np.log(mean.min() / max(top, 1))))
+    log_shares = _log_probability(np.arange(top - depth, top + 1)[:, np.newaxis], mean)
+    below = np.cumsum(np.exp(log_shares - logsumexp(log_shares, axis=0)), axis=0)
+    return top - depth + (below[:-1] <= uniform).sum(axis=0)
 
 
 def _quantile(uniform: Floats, mean: Floats) -> Floats:

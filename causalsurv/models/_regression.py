@@ -71,14 +71,18 @@ def fit_likelihood(
     *,
     replicate: bool,
     n_equations: int = 1,
+    scale: float = 1.0,
 ) -> tuple[Floats, Estimates | None]:
-    """Maximise a likelihood, and return a `Regression`'s parameters and estimates."""
+    """Maximise a likelihood, and return a `Regression`'s parameters and estimates.
+
+    `scale` is a natural unit for the linear predictor, if that has the variable's own units.
+    """
     unit = float(weights.mean())
     if isinstance(start, Optimum):
         optimum = maximize(objective, start.parameters, start.curvature, unit)
     else:
         optimum = maximize(objective, start, unit=unit)
-    regressors.report(optimum, n_equations)
+    regressors.report(replace(optimum, last_step=optimum.last_step / scale), n_equations)
     size = n_equations * len(regressors.values)
     coefficients = optimum.parameters[:size].reshape(n_equations, -1) @ regressors.to_design.T
     parameters = np.append(coefficients, optimum.parameters[size:])

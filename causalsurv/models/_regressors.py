@@ -15,6 +15,8 @@ _BLOCK_CELLS = 65_536  # half a megabyte, so that a block stays in the processor
 # products are accurate enough; below the second, the column is redundant.
 _WELL_CONDITIONED = 1e-6
 _REDUNDANT = 1e-22
+# What is left of a column is noise, too, if the terms that cancelled were this much larger.
+_ROUNDING = 1e-15
 _ROWS_FOR_A_GLANCE = 2_000
 
 
@@ -110,6 +112,7 @@ class Regressors:
     def _orthogonalize(self) -> None:
         """Replace the columns by an orthonormal basis, built in order so that later terms go."""
         basis, to_design = np.empty_like(self.values), self.to_design.copy()
+        norms = np.sqrt(np.diag(self.unweighted_gram))
         kept: list[int] = []
         for at, column in enumerate(self.values):
             done = len(kept)
@@ -119,7 +122,8 @@ class Regressors:
                 left -= overlap @ basis[:done]
                 recipe -= overlap @ to_design[:done]
             square = left @ left
-            if square > _REDUNDANT * self.unweighted_gram[at, at]:
+            rounding = _ROUNDING * (np.abs(recipe) @ norms)
+            if square > max(_REDUNDANT * norms[at] ** 2, rounding**2):
                 basis[done], to_design[done] = left / np.sqrt(square), recipe / np.sqrt(square)
                 kept.append(at)
         self.kept = np.array(kept, dtype=np.intp)

@@ -25,7 +25,7 @@ _LABELS = ("measure", "scenario", "reference", "group", "cause")
 
 
 def describe_rows(table: pd.DataFrame, columns: Sequence[str] = _LABELS) -> pd.Series:
-    """Name each row by those of the columns that differ between rows."""
+    """Name each row by its outer index keys, and those columns that differ between rows."""
     formats = {"reference": "vs {}", "time": "time {:g}"}
     varying = [name for name in columns if name in table and table[name].nunique(dropna=False) > 1]
     names = [
@@ -36,6 +36,9 @@ def describe_rows(table: pd.DataFrame, columns: Sequence[str] = _LABELS) -> pd.S
         ).replace(", vs ", " vs ")
         for row in table[varying].to_numpy(dtype=object)
     ]
+    if table.index.nlevels > 1:  # the keys given to pandas.concat
+        keys = [", ".join(map(str, key[:-1])) for key in table.index]
+        names = [f"{key}: {name}" if name else key for key, name in zip(keys, names, strict=True)]
     return pd.Series(names, index=table.index, dtype=object)
 
 
@@ -55,7 +58,7 @@ def plot_curves(
     ----------
     table : pandas.DataFrame
         Rows of an effect table. Each combination of measure, scenario, reference, group and cause
-        is one curve.
+        is one curve, as is each key given to `pandas.concat`.
     ax : matplotlib.axes.Axes, optional
         Where to draw; by default, a new figure.
     x : str, default "time"
@@ -78,11 +81,18 @@ def plot_curves(
     """
     if x not in table or "estimate" not in table or table[x].isna().all():
         raise SpecificationError(f"The table needs rows with both {x!r} and 'estimate' to draw.")
+    table = table.dropna(subset=x)
+    names = describe_rows(table, [name for name in _LABELS if name != x]).to_numpy()
+    table = table.reset_index(drop=True)
+    if pd.MultiIndex.from_arrays([names, table[x]]).has_duplicates and not step:
+        raise SpecificationError(
+            f"A curve has several rows at one {x!r}. To compare tables, name them: "
+            'pandas.concat({"first": a, "second": b}).'
+        )
     ax = get_axes(ax)
-    table = table.dropna(subset=x).reset_index(drop=True)
     position = 0
     style: dict[str, Any]
-    for name, curve in table.groupby(describe_rows(table), sort=False):
+    for name, curve in table.groupby(names, sort=False):
         curve = curve.sort_values(x, kind="stable")
         if "scenario" in curve and (table["scenario"] == "observed").equals(
             table.index.to_series().isin(curve.index)
@@ -92,17 +102,17 @@ def plot_curves(
             style, position = line_style(position), position + 1
         ax.plot(
             curve[x],
-            curve["estimate"],
+            curve["estimate"].astype(float),
             label=literal(name) or None,
             drawstyle="steps-post" if step else "default",
             marker="o" if len(curve) == 1 else None,
             **style,
         )
-        if "ci_lower" in curve and curve["ci_lower"].notna().any():
+        if {"ci_lower", "ci_upper"} <= set(curve) and curve["ci_lower"].notna().any():
             ax.fill_between(
                 curve[x],
-                curve["ci_lower"],
-                curve["ci_upper"],
+                curve["ci_lower"].astype(float),
+                curve["ci_upper"].astype(float),
                 step="post" if step else None,
                 color=style["color"],
                 alpha=BAND_OPACITY,

@@ -60,12 +60,14 @@ def plot_forest(
     for name in [*numbers, label or "measure"]:
         if name not in table:
             raise SpecificationError(f"The table has no column {name!r}. {suggest(name, table)}")
+    if table.empty:
+        raise SpecificationError("The table has no rows to draw. Check the filters that made it.")
     if log is None:
         log = "measure" in table and bool(
             table["measure"].str.contains("_ratio$|^[cs]mr$|^crr$").all()
         )
     ax = get_axes(ax, height=1.4 + 0.35 * len(table))
-    estimate, lower, upper = values = table[numbers].to_numpy(dtype=float).T
+    estimate, lower, upper = values = table[numbers].to_numpy(dtype=float, na_value=np.nan).T
     drawable = np.isfinite(values) & ((values > 0) if log else True)
     rows = np.arange(len(table))
     ax.axvline(1 if log else 0, color=GUIDE, linewidth=1)
@@ -87,8 +89,4 @@ def plot_forest(
 def _row_names(table: pd.DataFrame, label: str | None) -> list[str]:
     if label is not None:
         return [str(name) for name in table[label]]
-    names = describe_rows(table, _ROW_LABELS).tolist()
-    if table.index.nlevels == 1:
-        return [name or measure_label(table) for name in names]
-    keys = [", ".join(map(str, key[:-1])) for key in table.index]
-    return [f"{key}: {name}" if name else key for key, name in zip(keys, names, strict=True)]
+    return [name or measure_label(table) for name in describe_rows(table, _ROW_LABELS)]
