@@ -23,9 +23,11 @@ class Bootstrap(Configurable):
     resample_size : int, optional
         Draw this many people, fewer than there are, and rescale the intervals to the full size.
     checkpoint : path, optional
-        A folder in which finished replicates are saved, and from which a run resumes.
+        A folder in which finished replicates are saved, and from which a run resumes. It needs a
+        whole number as `random_state`, and is refused if the data, settings or seed differ.
     part : range, optional
-        Run only these replicates, as one of several jobs that share `checkpoint`.
+        Run only these replicates, as one of several jobs that share `checkpoint`. Such a fit has no
+        intervals; a last one without `part` combines the jobs and runs whatever is missing.
 
     Examples
     --------
@@ -61,4 +63,26 @@ def check_bootstrap(bootstrap: object) -> Bootstrap | None:
     check_option("method", bootstrap.method, ["percentile", "normal", "basic"])
     if bootstrap.resample_size is not None:
         check_integer("resample_size", bootstrap.resample_size, lowest=2)
-    return bootstrap if check_integer("n_resamples", bootstrap.n_resamples, lowest=0) else None
+    n_resamples = check_integer("n_resamples", bootstrap.n_resamples, lowest=0)
+    if bootstrap.checkpoint is not None:
+        _check_folder(bootstrap.checkpoint)
+    if bootstrap.part is not None:
+        _check_part(bootstrap.part, n_resamples, bootstrap.checkpoint)
+    return bootstrap if n_resamples else None
+
+
+def _check_folder(folder: object) -> None:
+    if not isinstance(folder, str | os.PathLike) or not os.fspath(folder):
+        raise SpecificationError(f"checkpoint must be the path of a folder, not {show(folder)}.")
+    if os.path.isfile(os.path.expanduser(folder)):
+        raise SpecificationError(f"checkpoint must be a folder, but {show(str(folder))} is a file.")
+
+
+def _check_part(part: object, n_resamples: int, checkpoint: object) -> None:
+    if not isinstance(part, range) or not part or min(part) < 0 or max(part) >= n_resamples:
+        raise SpecificationError(
+            f"part must be a range of replicates within range({n_resamples}), not {show(part)}. "
+            "n_resamples is the total of all the parts."
+        )
+    if checkpoint is None:
+        raise SpecificationError("part needs checkpoint=, the folder in which the parts are saved.")

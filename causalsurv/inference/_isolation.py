@@ -7,6 +7,7 @@ from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 
@@ -53,7 +54,8 @@ def isolated() -> Iterator[list[tuple[str, str]]]:
         outer = _STATE.logs.get(thread)
         log = _STATE.logs[thread] = []
     try:
-        yield log
+        with np.errstate(all="warn", under="ignore"):  # NumPy's defaults, as in a new process
+            yield log
     finally:
         with _STATE.lock:
             del _STATE.logs[thread]

@@ -24,6 +24,14 @@ class Replicate:
     failure: str | None = None
     warnings: list[tuple[str, str]] = field(default_factory=list)  # category's name, message
 
+    def agrees_with(self, other: "Replicate") -> bool:
+        """Whether two computations of one replicate differ by no more than machines may."""
+        return self.values.keys() == other.values.keys() and all(
+            values.shape == other.values[name].shape
+            and np.allclose(values, other.values[name], rtol=1e-6, atol=1e-10, equal_nan=True)
+            for name, values in self.values.items()
+        )
+
 
 class BootstrapResult:
     """The replicates of a fitted estimator, which keeps them in ``bootstrap_``.
@@ -36,13 +44,25 @@ class BootstrapResult:
         The numbers of the successful replicates.
     n_resamples, n_failed : int
         How many replicates were run, and how many of them gave no estimate.
+    n_resumed : int
+        How many of them were read from a checkpoint.
+    complete : bool
+        False after a run of one `part`, which gives no intervals.
     failures : dict of str to int
         Each reason for failure, with its count.
     method : str
         How intervals are formed.
     """
 
-    def __init__(self, finished: list[Replicate], method: str, fraction: float = 1.0) -> None:
+    def __init__(
+        self,
+        finished: list[Replicate],
+        method: str,
+        fraction: float = 1.0,
+        *,
+        n_planned: int = 0,
+        n_resumed: int = 0,
+    ) -> None:
         succeeded = [replicate for replicate in finished if replicate.failure is None]
         names = succeeded[0].values if succeeded else {}
         self.replicates = {name: np.stack([r.values[name] for r in succeeded]) for name in names}
@@ -51,10 +71,14 @@ class BootstrapResult:
         self.n_failed = len(finished) - len(succeeded)
         self.failures = dict(Counter(r.failure for r in finished if r.failure).most_common())
         self.method = method
+        self.n_resumed = n_resumed
+        self.complete = len(finished) >= n_planned
+        self._n_planned = n_planned
         self._fraction = fraction
 
     def __repr__(self) -> str:
-        return f"BootstrapResult(n_resamples={self.n_resamples}, n_failed={self.n_failed})"
+        part = "" if self.complete else ", complete=False"
+        return f"BootstrapResult(n_resamples={self.n_resamples}, n_failed={self.n_failed}{part})"
 
     def interval(
         self,
@@ -86,6 +110,9 @@ class BootstrapResult:
             With `std_error`, `lower`, `upper` and `method`.
         """
         estimate, draws = np.asarray(estimate, dtype=float), np.asarray(draws, dtype=float)
+        if not self.complete:
+            missing = np.full(estimate.shape, np.nan)
+            return Interval(missing, missing, missing, "bootstrap_incomplete")
         undefined = np.isnan(draws) & ~np.isnan(estimate)
         if undefined.any():
             warn(
@@ -94,7 +121,15 @@ class BootstrapResult:
                 "its interval uses the others, and may be too narrow.",
                 InferenceWarning,
             )
-        forward, back = (np.log, np.exp) if ratio else (np.asarray, np.asarray)
+        # A ratio of 0, or of means whose signs differ, has no logarithm.
+        logged = ratio & (estimate > 0) & ~(draws < 0).any(axis=0)
+
+        def forward(values: Floats) -> Floats:
+            return np.where(logged, np.log(values), values)
+
+        def back(values: Floats) -> Floats:
+            return np.where(logged, np.exp(values), values)
+
         with np.errstate(all="ignore"):
             centre = forward(estimate)
             if self._fraction != 1:
@@ -112,9 +147,17 @@ class BootstrapResult:
         std_error, lower, upper = (np.where(usable, x, np.nan) for x in (std_error, lower, upper))
         return Interval(std_error, lower, upper, f"bootstrap_{self.method}")
 
+    def _describe_part(self) -> str:
+        return (
+            f"This fit ran only a part of the bootstrap, {self.n_resamples} of {self._n_planned} "
+            "replicates, so it has no intervals. Fit without part= to combine the parts."
+        )
+
     def _sections(self) -> list[Section]:
         facts = {"replicates": self.n_resamples, "failed": self.n_failed, "method": self.method}
         sections: list[Section] = [("Bootstrap", facts)]
+        if not self.complete:
+            sections.append(("Incomplete bootstrap", self._describe_part()))
         if self.failures:
             reasons = pd.DataFrame({"count": self.failures.values(), "reason": list(self.failures)})
             sections.append(("Failed replicates", reasons))

@@ -2,14 +2,14 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
-from joblib import Parallel, delayed, effective_n_jobs
 from numpy.typing import ArrayLike
-from tqdm.auto import tqdm
+from sklearn import config_context, get_config
 
 from causalsurv import exceptions
 from causalsurv._checks import warn
@@ -17,9 +17,12 @@ from causalsurv._typing import Integers
 from causalsurv.data._table import Table
 from causalsurv.exceptions import InferenceWarning, SpecificationError
 from causalsurv.inference._bootstrap import check_bootstrap
+from causalsurv.inference._checkpoint import Checkpoint
+from causalsurv.inference._identity import check_reproducible, identify
 from causalsurv.inference._isolation import isolated
 from causalsurv.inference._replicates import BootstrapResult, Replicate
 from causalsurv.inference._seeds import branch, stream
+from causalsurv.inference._workers import run_in_batches
 
 _BOOTSTRAP_BRANCH = 0  # estimators take their own streams from branches 1 and up
 _MOST_WARNINGS = 5
@@ -90,7 +93,8 @@ def run_bootstrap(
         Maps a `Resample` to arrays whose shapes are the same in every replicate. It changes
         nothing that it shares, and raises a `ValueError` if the resample has no estimate.
     table : Table
-        The data. With the estimator's parameters they identify a checkpoint.
+        The data. The columns read so far, and those that the estimator's arguments name, identify
+        a checkpoint, along with those arguments and the seed.
     order : array
         The people, from `table.content_order`.
     seed : SeedSequence
@@ -102,9 +106,31 @@ def run_bootstrap(
     if settings is None:
         return None
     resampler = Resampler(order, strata, settings.resample_size, seed)
-    indices = range(settings.n_resamples)
-    finished = run_replicates(statistic, resampler, indices, estimator.n_jobs, estimator.verbose)
-    result = BootstrapResult(finished, settings.method, resampler.fraction)
+    wanted = settings.part or range(settings.n_resamples)
+    checkpoint, saved = None, {}
+    if settings.checkpoint is not None:
+        check_reproducible(estimator.random_state)
+        checkpoint = Checkpoint(
+            settings.checkpoint, identify(estimator, table, order, strata, seed)
+        )
+        saved = checkpoint.open(wanted)
+        _verify(checkpoint, saved, _Replicator(statistic, resampler))
+    finished = run_replicates(
+        statistic,
+        resampler,
+        wanted,
+        estimator.n_jobs,
+        estimator.verbose,
+        saved=saved,
+        save=checkpoint.save if checkpoint else None,
+    )
+    result = BootstrapResult(
+        finished,
+        settings.method,
+        resampler.fraction,
+        n_planned=settings.n_resamples,
+        n_resumed=sum(index in saved for index in wanted),
+    )
     report(finished, result)
     return result
 
@@ -115,36 +141,71 @@ def run_replicates(
     indices: Sequence[int],
     n_jobs: int | None,
     verbose: bool,
+    *,
+    saved: Mapping[int, Replicate] | None = None,
+    save: Callable[[list[Replicate]], None] | None = None,
 ) -> list[Replicate]:
-    """Run the numbered replicates, and return them in that order."""
-    workers = effective_n_jobs(n_jobs)
-    size = 1 if workers == 1 else int(np.clip(len(indices) // (8 * workers), 1, 25))
-    batches = [indices[start : start + size] for start in range(0, len(indices), size)]
-    finished: list[Replicate] = []
-    with tqdm(total=len(indices), desc="Bootstrap", disable=not verbose) as progress:
-        tasks = (delayed(_run_batch)(statistic, resampler, batch) for batch in batches)
-        for batch in Parallel(n_jobs=n_jobs, return_as="generator")(tasks):
-            finished += batch
-            progress.update(len(batch))
-    return finished
+    """Run the numbered replicates, and return them in that order.
+
+    Those in `saved` are not run again; new ones are handed to `save` as they finish.
+    """
+    finished = dict(saved or {})
+    missing = [int(index) for index in indices if index not in finished]
+    batches = run_in_batches(_Replicator(statistic, resampler), missing, n_jobs)
+    with closing(batches), _progress(len(indices) - len(missing), len(indices), verbose) as advance:
+        for batch in batches:
+            if save is not None:
+                save(batch)
+            finished |= {replicate.index: replicate for replicate in batch}
+            advance(len(batch))
+    return [finished[index] for index in indices]
 
 
-def _run_batch(
-    statistic: Statistic, resampler: Resampler, indices: Sequence[int]
-) -> list[Replicate]:
-    replicates = [Replicate(index) for index in indices]
-    for replicate in replicates:
-        with isolated() as replicate.warnings:
+@dataclass(frozen=True)
+class _Replicator:
+    """All that a worker needs to compute any replicate."""
+
+    statistic: Statistic
+    resampler: Resampler
+    sklearn_config: dict[str, Any] = field(default_factory=get_config)
+
+    def __call__(self, index: int) -> Replicate:
+        replicate = Replicate(index)
+        with isolated() as replicate.warnings, config_context(**self.sklearn_config):
             try:
-                values = statistic(resampler.draw(replicate.index))
-                replicate.values = {k: np.asarray(v, dtype=float) for k, v in values.items()}
+                values = self.statistic(self.resampler.draw(index))
+                replicate.values = {k: np.array(v, dtype=float) for k, v in values.items()}
             except (ValueError, ArithmeticError) as error:
                 replicate.failure = str(error) or type(error).__name__
-    return replicates
+        return replicate
+
+
+def _verify(checkpoint: Checkpoint, saved: dict[int, Replicate], replicator: _Replicator) -> None:
+    """Repeat one saved replicate, to catch what no digest can see, such as a changed library."""
+    if saved:
+        old = min(saved.values(), key=lambda x: (x.failure is not None, x.index))
+        if not old.agrees_with(replicator(old.index)):
+            raise checkpoint.refusal(
+                f"holds a replicate, number {old.index}, that now comes out differently: some "
+                "code or a file that it reads has changed, or something draws without a seed"
+            )
+
+
+@contextmanager
+def _progress(done: int, total: int, verbose: bool) -> Iterator[Callable[[int], Any]]:
+    if not verbose:  # even a disabled bar would start a thread
+        yield lambda count: None
+        return
+    from tqdm.auto import tqdm
+
+    with tqdm(initial=done, total=total, desc="Bootstrap") as bar:
+        yield bar.update
 
 
 def report(finished: list[Replicate], result: BootstrapResult) -> None:
     """Tell the user of failures, and once of each kind of warning that replicates raised."""
+    if not result.complete:
+        warn(result._describe_part(), InferenceWarning)
     if result.n_failed:
         reason, count = next(iter(result.failures.items()))
         warn(
