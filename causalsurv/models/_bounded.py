@@ -79,11 +79,14 @@ class Bounded(Family):
             raise SpecificationError(
                 f"{self.variable!r} is never below {show(low)}; raise the limit to that or more."
             )
-        if self._censored:
+        top = min(high, upper)
+        if self._censored:  # what lies beyond a bound is recorded at it, and so may be allowed
             low, high = -np.inf, np.inf if upper >= high else upper
+        else:
+            high = top
         mean, sigma = self._parts[""].mean(X), self.sigma_
-        z = quantile_between(uniform, (low - mean) / sigma, (min(high, upper) - mean) / sigma)
-        return np.clip(mean + sigma * z, self._range[0], min(self._range[1], upper))
+        z = quantile_between(uniform, (low - mean) / sigma, (high - mean) / sigma)
+        return np.clip(mean + sigma * z, self._range[0], top)
 
     def mean(self, X: Design) -> Floats:
         """Return the mean of the bounded variable."""

@@ -90,13 +90,12 @@ def plot_curves(
             'pandas.concat({"first": a, "second": b}).'
         )
     ax = get_axes(ax)
+    observed = table.index[table["scenario"].isin(["observed"])] if "scenario" in table else None
     position = 0
     style: dict[str, Any]
     for name, curve in table.groupby(names, sort=False):
         curve = curve.sort_values(x, kind="stable")
-        if "scenario" in curve and (table["scenario"] == "observed").equals(
-            table.index.to_series().isin(curve.index)
-        ):
+        if curve.index.sort_values().equals(observed):
             style = {"color": INK, "linestyle": ":"}
         else:
             style, position = line_style(position), position + 1
@@ -109,16 +108,17 @@ def plot_curves(
             **style,
         )
         if {"ci_lower", "ci_upper"} <= set(curve) and curve["ci_lower"].notna().any():
-            ax.fill_between(
-                curve[x],
-                curve["ci_lower"].astype(float),
-                curve["ci_upper"].astype(float),
-                step="post" if step else None,
-                color=style["color"],
-                alpha=BAND_OPACITY,
-                linewidth=0,
-            )
+            _draw_limits(ax, curve, x, style["color"], step)
     return finish(ax, xlabel or words(x), ylabel or measure_label(table), title)
+
+
+def _draw_limits(ax: Axes, curve: pd.DataFrame, x: str, color: str, step: bool) -> None:
+    limits = curve[x], curve["ci_lower"].astype(float), curve["ci_upper"].astype(float)
+    if len(curve) == 1:  # a band would have no width
+        ax.vlines(*limits, color=color)
+    else:
+        where: Any = "post" if step else None
+        ax.fill_between(*limits, step=where, color=color, alpha=BAND_OPACITY, linewidth=0)
 
 
 def measure_label(table: pd.DataFrame) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _ROW_LABELS = ("measure", "scenario", "reference", "group", "cause", "time")
+_LABEL_WIDTH = 45  # characters; longer names would leave no room for the intervals
 
 
 def plot_forest(
@@ -66,7 +68,9 @@ def plot_forest(
         log = "measure" in table and bool(
             table["measure"].str.contains("_ratio$|^[cs]mr$|^crr$").all()
         )
-    ax = get_axes(ax, height=1.4 + 0.35 * len(table))
+    names = [textwrap.fill(name, _LABEL_WIDTH) for name in _row_names(table, label)]
+    n_lines = max(name.count("\n") + 1 for name in names)
+    ax = get_axes(ax, height=1.4 + (0.17 + 0.18 * n_lines) * len(table))
     estimate, lower, upper = values = table[numbers].to_numpy(dtype=float, na_value=np.nan).T
     drawable = np.isfinite(values) & ((values > 0) if log else True)
     rows = np.arange(len(table))
@@ -79,9 +83,10 @@ def plot_forest(
     left, right = ax.get_xlim()
     ax.hlines(rows, np.clip(lower, left, right), np.clip(upper, left, right), color=COLORS[0])
     for beyond, edge, arrow in [(lower < left, left, "<"), (upper > right, right, ">")]:
-        ax.plot(np.full(beyond.sum(), edge), rows[beyond], arrow, color=COLORS[0], clip_on=False)
+        if beyond.any():  # an empty unclipped line would wreck the figure's layout
+            ax.plot([edge] * beyond.sum(), rows[beyond], arrow, color=COLORS[0], clip_on=False)
     ax.set_xlim(left, right)
-    ax.set_yticks(rows, [literal(name) for name in _row_names(table, label)])
+    ax.set_yticks(rows, [literal(name) for name in names])
     ax.set_ylim(len(table) - 0.4, -0.6)
     return finish(ax, xlabel or measure_label(table), "", title)
 
