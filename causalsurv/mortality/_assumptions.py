@@ -1,0 +1,41 @@
+"""What a cohort or its rates lack for a causal mortality ratio."""
+
+import numpy as np
+
+from causalsurv._checks import show
+from causalsurv.exceptions import DataWarning, InferenceWarning
+from causalsurv.mortality._causes import ALIVE
+from causalsurv.mortality._cohort import Cohort, CohortLayout
+from causalsurv.mortality._rate_grid import RateGrid
+
+NO_END = (
+    "Without end_of_study there is an SMR but no CMR: the CMR counts the deaths expected up to "
+    "the date on which each person's follow-up would have ended had they lived. Pass that date, "
+    "or its column, as end_of_study."
+)
+_ONE_DAY = 1.001 / 365  # 31 December and the 1 January after it are both used for one end
+
+
+def broken_assumptions(
+    cohort: Cohort, grid: RateGrid, layout: CohortLayout
+) -> list[tuple[str, type[Warning]]]:
+    """Return a message, and its kind of warning, for each assumption that visibly fails."""
+    if layout.end_of_study is None:
+        return [(NO_END, InferenceWarning)]
+    notes: list[tuple[str, type[Warning]]] = []
+    n_lost = np.sum((cohort.cause == ALIVE) & (cohort.exit < cohort.end - _ONE_DAY))
+    if n_lost:
+        message = (
+            f"{n_lost:,} of {len(cohort):,} people were lost to follow-up: they exit alive before "
+            "the end of the study. They keep their full potential follow-up although their deaths "
+            "go unseen, which lowers the CMR and raises years_lost. Mark them in lost_col to end "
+            "it at their exit."
+        )
+        notes.append((message, DataWarning))
+    if len(grid.causes) == 1 and not grid.has_total:
+        message = (
+            f"The rates have the one cause {show(grid.causes[0])}, so the CMR assumes that nobody "
+            'dies of anything else. Add all-cause rates or, if these are they, label them "all".'
+        )
+        notes.append((message, DataWarning))
+    return notes

@@ -1,0 +1,33 @@
+"""Matching names and labels that were typed by different people."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from typing import Any
+
+from causalsurv.data._columns import plain_label
+
+_WHOLE_NUMBER = re.compile(r"0*(\d+?)(?:\.0+)?", re.ASCII)
+
+
+def fold(label: Any) -> str:
+    """Return a key that ignores letter case, spacing, and whether a number is held as text."""
+    label = plain_label(label)
+    text = "" if label is None else str(int(label) if isinstance(label, bool) else label)
+    text = " ".join(unicodedata.normalize("NFKC", text).casefold().split())
+    whole = _WHOLE_NUMBER.fullmatch(text)
+    return whole[1] if whole else text
+
+
+def find_name(name: Any, names: Iterable[Any]) -> Any:
+    """Return the one of `names` that `name` stands for, or else `name` itself."""
+    names = list(names)
+    alike = [other for other in names if fold(other) == fold(name)]
+    return alike[0] if len(alike) == 1 else name
+
+
+def as_list(names: Any) -> list[Any]:
+    """Return no name, one or several as a list."""
+    if names is None:
+        return []
+    return list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]

@@ -1,0 +1,160 @@
+"""Rates on a complete grid of stratum, age, period and cause."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from causalsurv._checks import show, show_some
+from causalsurv._typing import Floats, Integers, Mask
+from causalsurv.exceptions import DataError, SpecificationError
+from causalsurv.mortality._bands import Bands, read_bands, write_band
+from causalsurv.mortality._labels import fold
+from causalsurv.mortality._rate_rows import Key, RateRows, check_size
+
+
+@dataclass(frozen=True)
+class RateGrid:
+    """Deaths per person-year, with axes stratum, age, period and cause."""
+
+    rates: Floats
+    strata_names: list[Any]  # as a cohort calls them
+    strata: list[tuple[Any, ...]]
+    age_bounds: Floats
+    period_bounds: Floats
+    causes: list[Any]
+    likely_oldest: float = np.inf  # see `Bands.likely_end`
+    remainder: str | None = None  # the cause derived from an all-cause rate
+    has_total: bool = False  # whether an all-cause rate was given
+
+    @property
+    def cell_rates(self) -> Floats:
+        """The rates with one row per cell and one column per cause."""
+        return self.rates.reshape(-1, len(self.causes))
+
+    def all_causes(self) -> Self:
+        """Return the grid with its causes added up."""
+        return replace(
+            self, rates=self.rates.sum(-1, keepdims=True), causes=["all"], remainder=None
+        )
+
+    def cell(self, stratum: Any, age_band: Any, period_band: Any) -> Integers:
+        """Return the row of `cell_rates` for positions on the three axes."""
+        _, n_ages, n_periods, _ = self.rates.shape
+        return (stratum * n_ages + age_band) * n_periods + period_band
+
+    def label_cells(self, cells: Integers) -> dict[Any, Any]:
+        """Return columns that name the strata, age band and period of some cells."""
+        stratum, age, period = np.unravel_index(cells, self.rates.shape[:3])
+        strata = np.array(self.strata, dtype=object)[stratum]
+        return dict(zip(self.strata_names, strata.T, strict=True)) | {
+            "age": _band_labels(self.age_bounds)[age],
+            "period": _band_labels(self.period_bounds)[period],
+        }
+
+    def describe(self, cell: int, cause: int | None = None) -> str:
+        """Name a cell, for a message."""
+        labels = {name: values[0] for name, values in self.label_cells(np.array([cell])).items()}
+        if len(self.period_bounds) == 2 and np.isinf(self.period_bounds).all():
+            del labels["period"]
+        if cause is not None and len(self.causes) > 1:
+            labels["cause"] = self.causes[cause]
+        return ", ".join(f"{name} {show(label)}" for name, label in labels.items())
+
+
+def select_rows(rows: RateRows, ages: Any, periods: Any) -> tuple[RateRows, Bands, Bands]:
+    """Keep the rows whose bands meet the ranges asked for; return each row's two bands."""
+    age, period = _row_bands(rows.age, "age"), _row_bands(rows.period, "period")
+    age = replace(age, lower=np.maximum(age.lower, 0))
+    keep = _meets(age, "ages", ages) & _meets(period, "periods", periods)
+    if keep.all():
+        return rows, age, period
+    age, period = (replace(b, lower=b.lower[keep], upper=b.upper[keep]) for b in (age, period))
+    return rows.take(keep), age, period
+
+
+def fill_grid(
+    rows: RateRows, age: Bands, period: Bands, rates: Floats, strata_names: list[Any]
+) -> RateGrid:
+    """Lay the rows on the grid of all their bounds; every cell must get exactly one rate."""
+    stratum, strata = combine_keys(rows.strata, len(rates))
+    age_bounds, period_bounds = (np.union1d(b.lower, b.upper) for b in (age, period))
+    shape = (len(strata), len(age_bounds) - 1, len(period_bounds) - 1, len(rows.cause.labels))
+    check_size(int(np.prod(shape, dtype=object)))
+    grid = RateGrid(
+        np.zeros(shape), strata_names, strata, age_bounds, period_bounds, rows.cause.labels
+    )
+    # A row covers several cells where other strata or periods have finer bands than its own.
+    first_age, n_ages = _span(age, age_bounds)
+    first_period, n_periods = _span(period, period_bounds)
+    n_cells = n_ages * n_periods
+    check_size(int(n_cells.sum()))
+    row = np.repeat(np.arange(len(rates)), n_cells)
+    down, along = np.divmod(np.arange(len(row)) - (n_cells.cumsum() - n_cells)[row], n_periods[row])
+    cell = grid.cell(stratum[row], first_age[row] + down, first_period[row] + along)
+    slot = cell * shape[3] + rows.cause.positions[row]
+    counts = np.bincount(slot, minlength=grid.rates.size)
+    if counts.max() > 1:
+        raise _overlap(rows, *row[slot == counts.argmax()][:2])
+    if counts.min() == 0:
+        raise DataError(
+            f"The rates have a gap: there is none for "
+            f"{grid.describe(*divmod(int(counts.argmin()), shape[3]))} (cells without a rate: "
+            f"{(counts == 0).sum():,}). Add the rows, with 0 where nobody died, or leave those "
+            "bands out with ages= or periods=. A CDC WONDER export needs its zero and suppressed "
+            "values shown."
+        )
+    grid.rates.flat[slot] = rates[row]
+    return replace(grid, likely_oldest=age.likely_end if np.isinf(age_bounds[-1]) else np.inf)
+
+
+def combine_keys(keys: list[Key], n_rows: int) -> tuple[Integers, list[tuple[Any, ...]]]:
+    """Return each row's position among the combinations of labels that occur, and those."""
+    positions = np.zeros(n_rows, dtype=np.intp)
+    combinations: list[tuple[Any, ...]] = [()]
+    for key in keys:
+        width = len(key.labels)
+        used, positions = np.unique(positions * width + key.positions, return_inverse=True)
+        combinations = [(*combinations[at // width], key.labels[at % width]) for at in used]
+    return positions, combinations
+
+
+def _band_labels(bounds: Floats) -> Any:
+    return np.array(list(map(write_band, bounds[:-1], bounds[1:])), dtype=object)
+
+
+def _row_bands(key: Key, axis: str) -> Bands:
+    bands = read_bands(key.labels, axis)
+    return replace(bands, lower=bands.lower[key.positions], upper=bands.upper[key.positions])
+
+
+def _meets(bands: Bands, argument: str, limits: Any) -> Mask:
+    try:
+        lowest, highest = (-np.inf, np.inf) if limits is None else map(float, limits)
+    except (TypeError, ValueError):
+        raise SpecificationError(
+            f"{argument} must be a pair of numbers, from and up to, not {show(limits)}."
+        ) from None
+    return (bands.upper > lowest) & (bands.lower < highest)
+
+
+def _span(bands: Bands, bounds: Floats) -> tuple[Integers, Integers]:
+    first = np.searchsorted(bounds, bands.lower)
+    return first, np.searchsorted(bounds, bands.upper) - first
+
+
+def _overlap(rows: RateRows, one: int, other: int) -> DataError:
+    both = f"{rows.describe(one)} and {rows.describe(other)}"
+    if any(key.positions[one] != key.positions[other] for key in (rows.age, rows.period)):
+        return DataError(f"The bands of two rates overlap: {both}. Keep one set of bands.")
+    pair = rows.frame.iloc[rows.row[[one, other]]]
+    differing = [
+        name
+        for name, values in pair.items()
+        if name not in rows.value_cols and fold(values.iloc[0]) != fold(values.iloc[1])
+    ]
+    hint = f" They differ in {show_some(differing)}." if differing else ""
+    return DataError(
+        f"The rates have a duplicate cell: {both}.{hint} Remove one row, or name the column that "
+        "tells them apart in strata_cols or cause_col."
+    )
