@@ -14,7 +14,6 @@ _HOMES = {
     "RateTable": "mortality",
     "SNAFTGEstimator": "gestimation",
     "SurvivalMediationPE": "mediation",
-    "interventions": "gformula",
 }
 
 

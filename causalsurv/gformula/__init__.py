@@ -1,1 +1,6 @@
-"""The gformula package."""
+"""The parametric g-formula, for cohorts and for trials."""
+
+from causalsurv.gformula._estimator import ParametricGFormula
+from causalsurv.gformula._per_protocol import PerProtocolGFormula
+
+__all__ = ["ParametricGFormula", "PerProtocolGFormula"]

@@ -1,0 +1,42 @@
+"""Some rows of a panel, as a panel of their own."""
+
+from typing import Any
+
+import pandas as pd
+
+from causalsurv._typing import Integers
+from causalsurv.data._columns import Column
+from causalsurv.data._panel import Panel
+
+
+class PanelPart(Panel):
+    """Its columns are the whole panel's, so a label has the same code in every part."""
+
+    def __init__(self, whole: Panel, rows: Integers) -> None:
+        self._whole, self._rows = whole, rows
+        keys = pd.DataFrame({whole.id_col: whole.person[rows], whole.time_col: whole.period[rows]})
+        super().__init__(keys, whole.id_col, whole.time_col)
+        self.ids = whole.ids[self.ids.to_numpy()]
+
+    @property
+    def names(self) -> list[Any]:
+        """The names of the columns, computed ones included."""
+        return list(dict.fromkeys([*self._whole.names, *self._columns]))
+
+    def series(self, name: Any) -> pd.Series:
+        """Return a column unconverted, in this table's row order."""
+        return self._whole.series(name).iloc[self._rows]
+
+    def groups(self, name: Any) -> tuple[Integers, list[Any]]:
+        """Return each row's position among a column's distinct labels, and those labels."""
+        positions, labels = self._whole.groups(name)
+        return positions[self._rows], labels
+
+    def _original(self, name: Any, row: int) -> Any:
+        if name not in self._whole.names:
+            return super()._original(name, row)
+        return self._whole._original(name, self._rows[row])
+
+    def _convert(self, name: Any) -> Column:
+        column = self._whole.column(name, allow_missing=True)
+        return Column(column.values[self._rows], column.levels)

@@ -1,0 +1,209 @@
+"""One analysis from end to end: read the data, fit the models, simulate, tally."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from tqdm.auto import tqdm
+
+from causalsurv._checks import show, warn
+from causalsurv._typing import Floats, Integers
+from causalsurv.data._panel import Panel
+from causalsurv.data._table import as_frame
+from causalsurv.exceptions import DataWarning, SpecificationError
+from causalsurv.formula._nodes import Node
+from causalsurv.gformula._audit import Audit
+from causalsurv.gformula._cohort import MAX_GROUPS, Cohort, declare_covariates
+from causalsurv.gformula._derived import compile_derived
+from causalsurv.gformula._fitting import Models, Trainings, prepare_models
+from causalsurv.gformula._observed import Observed
+from causalsurv.gformula._ordering import Ordering, warn_of_stale_baselines
+from causalsurv.gformula._population import Block, Population
+from causalsurv.gformula._scenarios import NATURAL_COURSE, OBSERVED, Scenario, ScenarioCompiler
+from causalsurv.gformula._simulation import Simulator, variables_of
+from causalsurv.gformula._specification import Specification
+from causalsurv.gformula._tally import Grid, tally_simulation
+from causalsurv.inference._isolation import isolated
+from causalsurv.inference._seeds import branch
+
+# Branches of the root seed, one per purpose; the bootstrap has branch 0.
+SIMULATION, PSEUDO_COHORT, PREDICTION, REPETITION, LEARNERS = range(1, 6)
+
+# Up to this many strata are tallied apart from the start, so that by= needs no new simulation.
+_MOST_STRATA_TALLIED = 20
+
+
+@dataclass(frozen=True)
+class Data:
+    """A specification with the table that it was checked against."""
+
+    spec: Specification
+    cohort: Cohort
+    derived: dict[str, Node]
+
+    @classmethod
+    def read(cls, X: Any, spec: Specification) -> "Data":
+        """Check a table. It is copied, since later questions may read more of its columns."""
+        panel = Panel(as_frame(X).copy(), spec.id_col, spec.time_col)
+        declare_covariates(panel, spec)
+        derived = compile_derived(panel, spec.derived)
+        cohort = Cohort.read(panel, spec, spec.n_periods or panel.n_periods)
+        spec.check_strata(cohort.strata)
+        cohort.check_outcomes(spec)
+        if spec.time_scale is not None:
+            fractions = panel.numbers(spec.time_scale)[panel.baseline_row] - cohort.people.entry
+            if fractions.max() > 1e-6:
+                warn(
+                    f"Column {show(spec.time_scale)} is not in whole periods. Each period counts "
+                    "at the completed value at its start, so risks by a given value run on average "
+                    f"{fractions.mean():.2f} periods beyond it. Round it to avoid this.",
+                    DataWarning,
+                )
+        return cls(spec, cohort, derived)
+
+    def prepare(self, seed: np.random.SeedSequence) -> Trainings:
+        """Build every model's design, and check that the models can be simulated in order."""
+        learner_seed = int(branch(seed, LEARNERS).generate_state(1)[0])
+        trainings = Trainings(prepare_models(self.cohort, self.spec, learner_seed))
+        ordering = Ordering(self.spec, self.cohort.panel)
+        for components in trainings.models:
+            ordering.check_models(components, self.derived)
+        drawn = {
+            name
+            for components in trainings.models
+            for name, component in components.items()
+            if name in self.spec.covariates and component.simulate_baseline
+        }
+        warn_of_stale_baselines(self.spec, trainings.models, self.derived, drawn, "drawn afresh")
+        return trainings
+
+    def columns_used(self, models: Models) -> list[str]:
+        """List what the models read; first what every simulation does, whatever else is asked."""
+        spec, nodes = self.spec, list(self.derived.values())
+        for names in ([*spec.covariates, spec.outcome_name], [*spec.competing, *spec.censoring]):
+            for component in (each[name] for each in models for name in names if name in each):
+                nodes += [*component._compiled.nodes, component._compiled.target]
+        roles = [spec.weights_col, spec.strata_col, spec.end_col, spec.time_scale]
+        used = dict.fromkeys([*variables_of(nodes), *roles])
+        return [name for name in used if name not in (None, spec.time_col)]
+
+    def grid(self, by: Any = None) -> Grid:
+        """Return the cells for results by the baseline value of a column, or for the total."""
+        panel, people = self.cohort.panel, self.cohort.people
+        group: Integers = np.zeros(panel.n_people, dtype=np.intp)
+        labels: list[Any] = ["all"]
+        if by is not None:
+            positions, labels = panel.groups(by)
+            used, group = np.unique(positions[panel.baseline_row], return_inverse=True)
+            labels = [labels[at] for at in used]
+            if len(labels) > MAX_GROUPS or "all" in labels:
+                raise SpecificationError(
+                    f"by={show(by)} needs at most {MAX_GROUPS:,} groups, none of them named 'all'; "
+                    f"it has {len(labels):,}. Group its values in a new column before fitting."
+                )
+        return Grid.of(people, group, labels, self.spec.time_scale)
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """Fitted models, and the tally of each scenario under them.
+
+    `tally` has the axes (scenario, group, quantity, time), the observed data being scenario 0;
+    its groups are the levels of `tallied_by`.
+    """
+
+    data: Data
+    simulator: Simulator
+    population: Population
+    seed: np.random.SeedSequence
+    tallied_by: Any
+    grid: Grid
+    scenarios: list[Scenario]
+    tally: Floats
+    clipped: pd.DataFrame
+
+    @classmethod
+    def run(
+        cls,
+        data: Data,
+        models: Models,
+        interventions: Any,
+        seed: np.random.SeedSequence,
+        verbose: bool = False,
+    ) -> "Analysis":
+        """Simulate the natural course and the interventions."""
+        spec, cohort = data.spec, data.cohort
+        panel = cohort.panel
+        scenarios = [Scenario(NATURAL_COURSE, {})]
+        scenarios += ScenarioCompiler(cohort, spec, models, data.derived).compile(interventions)
+        n_simulations = spec.n_simulations or max(10_000, panel.n_people)
+        order = panel.content_order(data.columns_used(models))
+        population = Population(cohort.people, order, n_simulations, spec.sampling == "equal")
+        simulator = Simulator(spec, models, data.derived, cohort.n_periods)
+        few_strata = len(cohort.strata) <= _MOST_STRATA_TALLIED and "all" not in cohort.strata
+        by = spec.strata_col if few_strata else None
+        analysis = cls(
+            data,
+            simulator,
+            population,
+            seed,
+            by,
+            data.grid(by),
+            scenarios,
+            np.empty(0),
+            pd.DataFrame(),
+        )
+        audit = Audit(panel, spec, scenarios)
+        tally = analysis.tally_on(analysis.grid, audit, verbose)
+        return replace(analysis, tally=tally, clipped=audit.report())
+
+    @property
+    def names(self) -> list[str]:
+        """The scenarios' names, in the order of a tally."""
+        return [OBSERVED, *(scenario.name for scenario in self.scenarios)]
+
+    @property
+    def span(self) -> tuple[int, int]:
+        """The first and last time of follow-up."""
+        return self.grid.origin, self.grid.origin + self.grid.n_times
+
+    def blocks(self) -> Iterable[Block]:
+        """Return the simulated people, the same ones every time."""
+        return self.population.blocks(branch(self.seed, SIMULATION))
+
+    def trainings(self, fit: bool) -> Trainings:
+        """Build the designs again, since they are too large to keep."""
+        with isolated():  # the user has had these warnings already
+            trainings = self.data.prepare(self.seed)
+            return trainings.fit() if fit else trainings
+
+    def models_by_variable(self) -> dict[str, Any]:
+        """Return each variable's component or, with strata, a dict of them."""
+        models, strata = self.simulator.models, self.data.cohort.strata
+        if self.data.spec.strata_col is None:
+            return dict(models[0])
+        names = dict.fromkeys(name for each in models for name in each)
+        return {
+            name: {
+                label: each[name]
+                for label, each in zip(strata, models, strict=True)
+                if name in each
+            }
+            for name in names
+        }
+
+    def observed(self) -> Observed:
+        """Return the observed rows, ready to tally."""
+        return Observed(self.data.cohort, self.data.spec, self.simulator.models)
+
+    def tally_on(self, grid: Grid, audit: Audit | None = None, verbose: bool = False) -> Floats:
+        """Tally the observed data and every scenario in the groups of a grid."""
+        simulator = self.simulator
+        baseline = simulator.baseline(self.data.cohort.panel, self.scenarios)
+        blocks = self.blocks()
+        if verbose:
+            blocks = tqdm(blocks, desc="Simulation", unit=" blocks", delay=1)
+        simulated = tally_simulation(simulator, baseline, self.scenarios, blocks, grid, audit)
+        return np.concatenate([[self.observed().tally(simulator.models, grid)], simulated])

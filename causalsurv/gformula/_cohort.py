@@ -1,0 +1,188 @@
+"""The data as the g-formula reads them: who the people are, and which rows each model gets."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from causalsurv._checks import show, show_some, warn
+from causalsurv._typing import Floats, Integers, Mask
+from causalsurv.data._columns import Column
+from causalsurv.data._panel import Panel
+from causalsurv.data._panel_part import PanelPart
+from causalsurv.exceptions import (
+    DataWarning,
+    EstimationError,
+    ExtrapolationWarning,
+    SpecificationError,
+)
+from causalsurv.gformula._specification import Specification, members
+from causalsurv.models import Categorical
+
+MAX_GROUPS = 1_000
+
+
+@dataclass(frozen=True)
+class People:
+    """One value per person.
+
+    `entry` is where period 0 falls on the time scale, and `end` how many periods to simulate.
+    """
+
+    weights: Floats
+    stratum: Integers
+    entry: Integers
+    end: Integers
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """A checked table. `values` and `at_risk` hold, for each event and the outcome, one per row."""
+
+    panel: Panel
+    people: People
+    strata: list[Any]
+    n_periods: int
+    values: dict[str, Floats]
+    at_risk: dict[str, Mask]
+
+    @classmethod
+    def read(
+        cls, panel: Panel, spec: Specification, n_periods: int, strata: list[Any] | None = None
+    ) -> "Cohort":
+        """Read a panel that already has its derived variables; `strata` are those fitted."""
+        weights = np.ones(panel.n_people)
+        if spec.weights_col is not None:
+            weights = panel.per_person(spec.weights_col, panel.weights(spec.weights_col))
+        stratum, strata = read_strata(panel, spec, strata)
+        people = People(weights, stratum, read_entry(panel, spec), read_end(panel, spec, n_periods))
+        return cls(panel, people, strata, n_periods, *_read_events(panel, spec, n_periods))
+
+    def stratum_rows(self, stratum: int) -> tuple[Panel, Any]:
+        """Return one stratum as a panel of its own, and the index of its rows in the whole."""
+        if len(self.strata) == 1:
+            return self.panel, slice(None)
+        rows = np.flatnonzero((self.people.stratum == stratum)[self.panel.person])
+        return PanelPart(self.panel, rows), rows
+
+    def check_outcomes(self, spec: Specification) -> None:
+        """Refuse data that say nothing of the outcome, and warn of strata that say too little."""
+        panel, outcome = self.panel, spec.outcome_name
+        if spec.kind != "survival":
+            return self._check_final_outcome(spec)
+        if self.n_periods > panel.n_periods:
+            warn(
+                f"n_periods={self.n_periods} extends the models beyond the {panel.n_periods} "
+                "periods in the data.",
+                ExtrapolationWarning,
+            )
+        for name in spec.causes:
+            events = self.values[name][panel.last_row] * self.people.weights
+            counts = np.bincount(self.people.stratum, events)
+            if name == outcome and not counts.any():
+                raise EstimationError(f"Column {name!r} has no events, so no risk can be modelled.")
+            if counts.any() and not counts.all():
+                empty = show_some(self.strata[at] for at in np.flatnonzero(counts == 0))
+                warn(
+                    f"Column {name!r} has no events in stratum {empty} of {show(spec.strata_col)}, "
+                    "so its risk there is 0 under every intervention. Merge it with another.",
+                    DataWarning,
+                )
+
+    def _check_final_outcome(self, spec: Specification) -> None:
+        panel, name = self.panel, spec.outcome_name
+        if not self.at_risk[name].any():
+            raise EstimationError(
+                f"Column {name!r} is never recorded in the last period, {self.n_periods - 1}, "
+                "where this kind of outcome is measured. Set n_periods, or use models.Hazard."
+            )
+        early = panel.last_row[panel.period[panel.last_row] < self.n_periods - 1]
+        ignored = early[np.nan_to_num(panel.numbers(name, allow_missing=True)[early]) != 0]
+        if len(ignored):
+            warn(
+                f"Column {name!r} is recorded for {len(ignored):,} people whose rows end before "
+                f"the last period, such as {panel.who(ignored[0])}; they count as censored. For "
+                "an event that ends follow-up, use models.Hazard.",
+                DataWarning,
+            )
+
+
+def declare_covariates(panel: Panel, spec: Specification) -> None:
+    """Let every formula see each covariate as its own model does: as numbers or as levels."""
+    for name, model in spec.covariates.items():
+        if name not in spec.derived:
+            categorical = [m for m in members(model) if isinstance(m, Categorical)]
+            column = categorical[0]._read(panel, name) if categorical else None
+            panel.define(name, column or Column(panel.numbers(name)))
+
+
+def read_strata(
+    panel: Panel, spec: Specification, known: list[Any] | None
+) -> tuple[Integers, list[Any]]:
+    """Return each person's position among the strata, and the strata."""
+    name = spec.strata_col
+    if name is None:
+        return np.zeros(panel.n_people, dtype=np.intp), [None]
+    positions, labels = panel.groups(name)
+    positions = panel.per_person(name, positions)
+    used, positions = np.unique(positions, return_inverse=True)
+    labels = [labels[at] for at in used]
+    if known is None:
+        if len(labels) > MAX_GROUPS:
+            raise SpecificationError(
+                f"strata_col={show(name)} has {len(labels):,} levels, beyond the limit of "
+                f"{MAX_GROUPS:,}. Every model is fitted in each; use fewer."
+            )
+        return positions, labels
+    positions = np.array([known.index(x) if x in known else -1 for x in labels])[positions]
+    problem, remedy = "is {value}, never seen in fitting,", f"Use one of {show_some(known)}."
+    panel.refuse((positions < 0)[panel.person] & panel.followed, name, problem, remedy)
+    return positions, known
+
+
+def read_entry(panel: Panel, spec: Specification) -> Integers:
+    """Return each person's completed age, or whatever the time scale is, at period 0."""
+    if spec.time_scale is None:
+        return np.zeros(panel.n_people, dtype=np.intp)
+    clock = panel.numbers(spec.time_scale)
+    entry = clock[panel.baseline_row]
+    panel.refuse(
+        (np.abs(clock - panel.period - entry[panel.person]) > 1e-4) & panel.followed,
+        spec.time_scale,
+        "must rise by 1 each period, as the time scale, but is {value}",
+        "Measure it in periods, as in Derived('age', 'age_at_entry + period').",
+    )
+    return np.floor(entry + 1e-9).astype(np.intp)
+
+
+def read_end(panel: Panel, spec: Specification, n_periods: int) -> Integers:
+    """Return the number of periods for which each person is simulated."""
+    name = spec.end_col
+    if name is None:
+        return np.full(panel.n_people, n_periods)
+    end = panel.numbers(name)
+    remedy = "It counts the periods in which the person could have been seen, a partial one too."
+    panel.refuse((end % 1 != 0) & panel.followed, name, "is {value}, not a whole number,", remedy)
+    problem = "is {value}, yet there is a row"
+    panel.refuse((end <= panel.period) & panel.followed, name, problem, remedy)
+    return np.minimum(panel.per_person(name, end), n_periods).astype(np.intp)
+
+
+def _read_events(
+    panel: Panel, spec: Specification, n_periods: int
+) -> tuple[dict[str, Floats], dict[str, Mask]]:
+    outcome = spec.outcome_name
+    names = [name for name in spec.events if spec.kind == "survival" or name != outcome]
+    indicators, masks = panel.events(names)
+    values = dict(zip(names, indicators, strict=True))
+    at_risk = dict(zip(names, masks, strict=True))
+    if spec.kind != "survival":
+        values[outcome] = panel.numbers(outcome, allow_missing=True)
+        at_risk[outcome] = (panel.period == n_periods - 1) & ~np.isnan(values[outcome])
+        for name in names:
+            at_risk[outcome] &= values[name] == 0
+    elif spec.competing:
+        # A missing outcome means censored, which comes before every competing event.
+        seen = at_risk[outcome] | np.any([values[name] for name in spec.competing], axis=0)
+        at_risk |= {name: at_risk[name] & seen for name in spec.competing}
+    return values, at_risk

@@ -1,0 +1,115 @@
+"""Who is simulated, in blocks small enough to stay in the processor's cache."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from causalsurv._typing import Array, Floats, Integers
+from causalsurv.gformula._cohort import People
+from causalsurv.inference._seeds import branch, stream
+
+BLOCK_SIZE = 10_000
+
+
+@dataclass(frozen=True)
+class Block:
+    """Simulated people of one stratum, those with the longest follow-up first.
+
+    `person` says whose baseline each starts from, `weight` how many real people each stands for,
+    and `number` where each comes in the stratum's simulation.
+    """
+
+    stratum: int
+    person: Integers
+    weight: Floats
+    number: Integers
+    end: Integers
+    seed: np.random.SeedSequence
+
+    @classmethod
+    def of(
+        cls,
+        people: People,
+        person: Integers,
+        weight: Floats,
+        number: Integers,
+        seed: np.random.SeedSequence,
+    ) -> "Block":
+        """Sort people so that those still being simulated are always the first."""
+        order = np.argsort(-people.end[person], kind="stable")
+        person = person[order]
+        stratum = int(people.stratum[person[0]])
+        return cls(stratum, person, weight[order], number[order], people.end[person], seed)
+
+    @property
+    def remaining(self) -> list[int]:
+        """How many are simulated in each period."""
+        return (len(self.end) - np.cumsum(np.bincount(self.end))[:-1]).tolist()
+
+
+def runs(n: int) -> Iterator[Integers]:
+    """Split the numbers below n into nearly equal runs that fit a block."""
+    count = -(-n // BLOCK_SIZE)
+    for at in range(count):
+        yield np.arange(at * n // count, (at + 1) * n // count)
+
+
+@dataclass(frozen=True)
+class Population:
+    """The real people, in an order that ignores their ids, and how many to simulate."""
+
+    people: People
+    order: Integers
+    n_simulations: int
+    equal_strata: bool
+
+    def blocks(self, seed: np.random.SeedSequence, counts: Array | None = None) -> Iterator[Block]:
+        """Yield the simulated people, from the cohort or from a resample's `counts`."""
+        pool = self.order if counts is None else np.repeat(self.order, counts[self.order])
+        pool = pool[self.people.weights[pool] > 0]
+        strata = self.people.stratum[pool]
+        present = np.unique(strata).tolist()
+        for stratum in present:
+            members = pool[strata == stratum]
+            share = 1 / len(present) if self.equal_strata else len(members) / len(pool)
+            quota = max(round(share * self.n_simulations), 1)
+            offset = stream(seed, stratum).random()
+            for at, number in enumerate(runs(quota)):
+                person, stands_for = _choose(members, quota, number, offset)
+                weight = self.people.weights[person] * stands_for
+                yield Block.of(self.people, person, weight, number, branch(seed, stratum, at))
+
+    def unweighted_blocks(self, n: int, seed: np.random.SeedSequence) -> Iterator[Block]:
+        """Yield n people who each count once, chosen in proportion to their case weights."""
+        order = self.order[np.argsort(self.people.stratum[self.order], kind="stable")]
+        cumulative = np.cumsum(self.people.weights[order])
+        marks = (np.arange(n) + stream(seed).random()) * cumulative[-1] / n
+        chosen = order[np.searchsorted(cumulative[:-1], marks, side="right")]
+        return blocks_of(self.people, chosen, 1, seed)
+
+
+def blocks_of(
+    people: People, chosen: Integers, copies: int, seed: np.random.SeedSequence
+) -> Iterator[Block]:
+    """Yield the chosen people, each several times over; `number` is the place in `chosen`."""
+    for stratum in np.unique(people.stratum[chosen]).tolist():
+        places = np.flatnonzero(people.stratum[chosen] == stratum)
+        for at, run in enumerate(runs(len(places) * copies)):
+            number = places[run // copies]
+            weight = np.full(len(run), 1 / copies)
+            yield Block.of(people, chosen[number], weight, number, branch(seed, stratum, at))
+
+
+def _choose(
+    members: Integers, quota: int, number: Integers, offset: float
+) -> tuple[Integers, Floats]:
+    """Spread a quota evenly over the members; return the people and what each stands for."""
+    n = len(members)
+    if quota < n:
+        place = np.minimum(((number + offset) * n / quota).astype(np.intp), n - 1)
+        return members[place], np.full(len(number), n / quota)
+    # Some get one copy more than others. Weighting that away keeps the baseline distribution exact.
+    place = number * n // quota
+    copies = -((place + 1) * quota // -n) + (place * quota // -n)
+    return members[place], 1 / copies

@@ -1,0 +1,198 @@
+"""An estimator's arguments, checked before any data are read."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from sklearn.base import clone
+
+from causalsurv._checks import check_flag, check_integer, check_option, show, suggest
+from causalsurv.data._panel import MAX_PERIODS
+from causalsurv.exceptions import SpecificationError
+from causalsurv.models import Binary, ByStratum, Component, Derived, Hazard
+from causalsurv.models._fitting import response_of
+
+
+@dataclass(frozen=True)
+class Specification:
+    """The models by variable, each dict in its order within a period, and the columns' roles."""
+
+    id_col: Any
+    time_col: Any
+    covariates: dict[str, Any]
+    censoring: dict[str, Any]
+    competing: dict[str, Any]
+    outcome_name: str
+    outcome: Any
+    kind: str  # "survival", or "binary" or "continuous" at the end of follow-up
+    eliminate_competing: bool
+    n_periods: int | None
+    n_simulations: int | None
+    weights_col: Any
+    time_scale: Any
+    end_col: Any
+    strata_col: Any
+    sampling: str
+
+    @classmethod
+    def of(cls, estimator: Any) -> "Specification":
+        """Check an estimator's arguments, and copy its components."""
+        for name in ("id_col", "time_col", "outcome"):
+            if getattr(estimator, name) is None:
+                raise SpecificationError(f"{name} is required.")
+        covariates = _by_variable("covariates", estimator.covariates, (Component, Derived))
+        censoring = _by_variable("censoring", estimator.censoring, (Hazard,))
+        competing = _by_variable("competing", estimator.competing, (Hazard,))
+        outcomes = _by_variable("outcome", estimator.outcome, (Component,))
+        if len(outcomes) != 1:
+            raise SpecificationError("outcome takes one model; list other events in competing.")
+        [(outcome_name, outcome)] = outcomes.items()
+        check_option("sampling", estimator.sampling, ["proportional", "equal"])
+        n_periods, n_simulations = (
+            None
+            if getattr(estimator, name) is None
+            else check_integer(name, getattr(estimator, name))
+            for name in ("n_periods", "n_simulations")
+        )
+        specification = cls(
+            estimator.id_col,
+            estimator.time_col,
+            covariates,
+            censoring,
+            competing,
+            outcome_name,
+            outcome,
+            _kind_of(outcome),
+            check_flag("eliminate_competing", estimator.eliminate_competing),
+            n_periods,
+            n_simulations,
+            estimator.weights_col,
+            estimator.time_scale,
+            estimator.end_col,
+            estimator.strata_col,
+            estimator.sampling,
+        )
+        specification._check_roles()
+        specification._check_options()
+        return specification
+
+    @property
+    def events(self) -> dict[str, Any]:
+        """Censoring, the competing events and the outcome."""
+        return self.censoring | self.competing | {self.outcome_name: self.outcome}
+
+    @property
+    def causes(self) -> list[str]:
+        """What the simulation counts, with the outcome last."""
+        return [*([] if self.eliminate_competing else self.competing), self.outcome_name]
+
+    @property
+    def level(self) -> str:
+        """The measure that describes one scenario."""
+        return "risk" if self.kind == "survival" else "mean"
+
+    @property
+    def reported_causes(self) -> list[str]:
+        """The causes and, if there are several, any of them."""
+        return self.causes + ["all"] * (len(self.causes) > 1)
+
+    def choose_cause(self, cause: Any) -> str:
+        """Return the cause asked for, by default the outcome."""
+        check_option("cause", cause or self.outcome_name, self.reported_causes)
+        return cause or self.outcome_name
+
+    @property
+    def derived(self) -> dict[str, Derived]:
+        """The covariates that are computed."""
+        return {name: c for name, c in self.covariates.items() if isinstance(c, Derived)}
+
+    def check_strata(self, labels: list[Any]) -> None:
+        """Refuse a `ByStratum` that names a stratum which the data lack."""
+        for name, model in (self.covariates | self.events).items():
+            for label in model.components if isinstance(model, ByStratum) else ():
+                if label not in labels:
+                    raise SpecificationError(
+                        f"The ByStratum for {name!r} names {show(label)}, which is not a level of "
+                        f"{show(self.strata_col)}. {suggest(label, labels)}"
+                    )
+
+    def _check_roles(self) -> None:
+        names = [*self.covariates, *self.censoring, *self.competing, self.outcome_name]
+        names += [self.id_col, self.time_col]
+        for name in names:
+            if names.count(name) > 1:
+                raise SpecificationError(f"{show(name)} has two roles or models; give it one.")
+        for role in ("weights_col", "end_col", "strata_col"):
+            if getattr(self, role) in names:
+                raise SpecificationError(f"{role} must be a baseline column with no other role.")
+        if "all" in self.events and self.competing:
+            raise SpecificationError("The cause 'all' means any event; rename that column.")
+
+    def _check_options(self) -> None:
+        if (self.n_periods or 0) > MAX_PERIODS:
+            raise SpecificationError(f"n_periods is beyond the limit of {MAX_PERIODS:,}.")
+        if self.strata_col is None:
+            if any(isinstance(m, ByStratum) for m in (self.covariates | self.events).values()):
+                raise SpecificationError("ByStratum needs strata_col, the column with its levels.")
+            if self.sampling == "equal":
+                raise SpecificationError('sampling="equal" needs strata_col.')
+        if self.kind == "survival":
+            return
+        if self.competing and not self.eliminate_competing:
+            raise SpecificationError(
+                "An outcome at the end of follow-up is undefined after a competing event. Pass "
+                "eliminate_competing=True to treat such events as censoring."
+            )
+        if self.time_scale is not None or self.end_col is not None:
+            raise SpecificationError("time_scale and end_col need a models.Hazard outcome.")
+
+
+def members(model: Any) -> list[Any]:
+    """Return the components that a model may be, over all strata."""
+    if not isinstance(model, ByStratum):
+        return [model]
+    if not isinstance(model.components, Mapping):
+        raise SpecificationError("ByStratum takes a dict from strata to components.")
+    return [*model.components.values(), *([] if model.default is None else [model.default])]
+
+
+def in_stratum(model: Any, label: Any) -> Any:
+    """Return the component that a model is in one stratum."""
+    if not isinstance(model, ByStratum):
+        return model
+    if label not in model.components and model.default is None:
+        raise SpecificationError(
+            f"The ByStratum for {model.variable!r} has no model for stratum {show(label)}. "
+            "Add one, or give default=."
+        )
+    return model.components.get(label, model.default)
+
+
+def _by_variable(argument: str, models: Any, allowed: tuple[type, ...]) -> dict[str, Any]:
+    listed = [] if models is None else models if isinstance(models, list | tuple) else [models]
+    found: dict[str, Any] = {}
+    for model in listed:
+        for member in members(model):
+            if not isinstance(member, allowed) or (member is not model and type(member) is Derived):
+                example = "Hazard" if allowed == (Hazard,) else "Binary"
+                raise SpecificationError(
+                    f'{argument} takes components such as models.{example}("y ~ x"), '
+                    f"not {show(member)}."
+                )
+        names = {response_of(member) for member in members(model)}
+        if len(names) != 1:
+            raise SpecificationError("The components of a ByStratum must all model one variable.")
+        if (name := names.pop()) in found:
+            raise SpecificationError(f"{name!r} has two models in {argument}; keep one.")
+        found[name] = clone(model)
+    return found
+
+
+def _kind_of(outcome: Any) -> str:
+    kinds = {
+        "survival" if isinstance(m, Hazard) else "binary" if isinstance(m, Binary) else "continuous"
+        for m in members(outcome)
+    }
+    if len(kinds) > 1:
+        raise SpecificationError("The outcome must be of the same kind in every stratum.")
+    return kinds.pop()
