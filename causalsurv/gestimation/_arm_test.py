@@ -1,0 +1,121 @@
+"""Identification by randomisation: T(psi) must not differ between the arms."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from causalsurv._typing import Array, Floats, Integers
+from causalsurv.gestimation._identification import Identification
+from causalsurv.gestimation._structural import FollowUp, Regime
+from causalsurv.gestimation._survival import Survival, log_hazard_ratio
+from causalsurv.inference._effects import Interval, wald_interval
+from causalsurv.inference._inversion import Inversion
+from causalsurv.models._cox_regression import PartialLikelihood, fit_cox
+from causalsurv.models._risk_sets import RiskSets
+from causalsurv.models._survival_fit import SurvivalFit
+from causalsurv.models._weibull_regression import fit_weibull
+
+TESTS = ("logrank", "cox", "weibull")
+_NEAR_NULL = 0.5  # an intention-to-treat |z| that is too small to divide by
+
+
+@dataclass(frozen=True)
+class ArmTest(Identification):
+    """A comparison of the arms' untreated times. `design` holds the arm, then any covariates."""
+
+    follow_up: FollowUp
+    weights: Floats
+    design: Floats
+    strata: Integers | None
+    kind: str
+
+    @property
+    def arm(self) -> Floats:
+        """1 in the experimental arm, 0 among controls."""
+        return self.design[:, 0]
+
+    def resampled(self, counts: Array) -> "ArmTest":
+        """Return the test with each patient counted as often as they were drawn."""
+        return replace(self, weights=counts.astype(float))
+
+    def z(self, psi: float) -> float:
+        """Return the log-rank statistic, or the Wald statistic of the arm's coefficient."""
+        data = self.follow_up.recensored(psi, self.weights)
+        if self.kind == "logrank":
+            return log_rank(self.arm, data, self.strata)
+        design = self.design
+        fit_model: Callable[..., SurvivalFit] = fit_cox
+        if self.kind == "weibull":
+            design, fit_model = np.column_stack([design, np.ones(len(design))]), fit_weibull
+        fit = fit_model(design, data.time, data.event, weights=data.weights, strata=self.strata)
+        if not fit.converged:
+            return np.nan
+        return float(fit.coefficients[0] / np.sqrt(fit.covariance[0, 0]))
+
+    def n_events(self, psi: float) -> int:
+        """Count the events that recensoring leaves."""
+        return int(self.follow_up.recensored(psi, self.weights).event.sum())
+
+    def without_switching(self, psi: float, regime: Regime, weights: Floats) -> Survival:
+        """Return the trial with controls never treated, and the other arm under the regime."""
+        untreated = self.follow_up.recensored(psi, weights)
+        time = np.where(self.arm == 1, regime.time(psi, untreated.time), untreated.time)
+        return replace(untreated, time=time)
+
+    def scenarios(self, psi: float, regime: Regime, weights: Floats) -> tuple[Survival, Survival]:
+        """Return the two arms of the trial without switching."""
+        trial = self.without_switching(psi, regime, weights)
+        return trial.take(self.arm == 0), trial.take(self.arm == 1)
+
+    def log_hazard_ratio(self, psi: float, regime: Regime, weights: Floats) -> float:
+        """Fit a Cox model, with the test's covariates and strata, to the unswitched trial."""
+        trial = self.without_switching(psi, regime, weights)
+        return log_hazard_ratio(self.design, trial, self.strata)
+
+    def hazard_ratio_interval(
+        self, estimate: float, regime: Regime, inversion: Inversion, alpha: float
+    ) -> Interval | None:
+        """Return limits that keep the intention-to-treat p-value.
+
+        The Cox model's own limits would be too narrow, since they take psi as known.
+        """
+        z = abs(self.z(0.0))
+        if z > _NEAR_NULL:
+            spread = abs(np.log(estimate)) / z
+        else:
+            # That ratio tends to 0 / 0. Its limit is the change over one standard error of psi.
+            ends = inversion.estimate + np.array([-1, 1]) * inversion.std_error
+            low, high = (self._implied_log_ratio(psi, regime) for psi in ends)
+            spread = np.nan_to_num(abs(high - low) / 2, nan=np.inf)
+        return wald_interval(estimate, estimate * spread, alpha, "itt_p_value", ratio=True)
+
+    def likelihood_gain(self, psi: float, other: "ArmTest") -> float:
+        """Return how much better than no model this trial's Cox model fits another trial."""
+        own, held_out = (t.without_switching(psi, Regime(), t.weights) for t in (self, other))
+        if not held_out.event.any():
+            return 0.0
+        coefficients = fit_cox(self.design, own.time, own.event, strata=self.strata).coefficients
+        sets = RiskSets(held_out.time, held_out.event, None, other.strata)
+        likelihood = PartialLikelihood(other.design.T, sets, other.weights, other.weights, "efron")
+        return likelihood(coefficients)[0] - likelihood(0 * coefficients)[0]
+
+    def _implied_log_ratio(self, psi: float, regime: Regime) -> float:
+        """Return the log hazard ratio if this psi were true, less the arms' imbalance there."""
+        if np.isinf(psi):
+            return np.nan
+        untreated = self.follow_up.recensored(psi, self.weights)
+        imbalance = log_hazard_ratio(self.design, untreated, self.strata)
+        return self.log_hazard_ratio(psi, regime, self.weights) - imbalance
+
+
+def log_rank(arm: Floats, data: Survival, strata: Integers | None) -> float:
+    """Return observed less expected events in arm 1, standardised. Weights are counts."""
+    sets = RiskSets(data.time, data.event & (data.weights > 0), None, strata)
+    events, in_arm = sets.failing(data.weights), data.weights * arm
+    at_risk = np.maximum(sets.at_risk(data.weights), 1)
+    share = sets.at_risk(in_arm) / at_risk
+    variance = (events * share * (1 - share)) @ ((at_risk - events) / np.maximum(at_risk - 1, 1))
+    if variance <= 0:
+        return np.nan
+    return float((in_arm[sets.cases].sum() - events @ share) / np.sqrt(variance))

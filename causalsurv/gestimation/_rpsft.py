@@ -1,0 +1,239 @@
+"""G-estimation in a randomised trial with treatment switching."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from causalsurv._checks import check_flag, check_option, show
+from causalsurv._summary import Section
+from causalsurv._typing import RandomState
+from causalsurv.data._table import Table
+from causalsurv.exceptions import EstimationError, SpecificationError
+from causalsurv.formula._nodes import walk
+from causalsurv.gestimation._arm_test import TESTS, ArmTest
+from causalsurv.gestimation._base import GEstimator
+from causalsurv.gestimation._plots import plot_survival
+from causalsurv.gestimation._structural import FollowUp, Regime
+from causalsurv.gestimation._trial import Arms, Covariates, read_treatment, with_end
+from causalsurv.inference._bootstrap import Bootstrap
+from causalsurv.inference._effects import EffectTable
+from causalsurv.inference._seeds import root_seed
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class RPSFTEstimator(GEstimator):
+    """The rank-preserving structural failure time model, for trials with treatment switching.
+
+    It estimates psi in ``T(psi) = time off treatment + exp(psi) * time on treatment``, where
+    T(psi) is a patient's survival time had they never been treated. Negative psi lengthens life.
+    The estimate is the value at which T(psi) is alike in the two randomised arms.
+
+    It assumes that treatment has this one effect whenever it is taken and in either arm, that the
+    arm matters only through treatment, and that dropout is unrelated to prognosis and treatment.
+    Switching itself may depend on prognosis in any way.
+
+    Parameters
+    ----------
+    arm_col : str
+        The randomised arm, with two labels. The experimental arm is the one that spent the larger
+        share of its time on treatment.
+    duration_col, event_col : str
+        The time from randomisation to the event or censoring, and the 0/1 outcome.
+    treated_col : str
+        The time spent on the experimental treatment, in the same units; not a proportion.
+    end_col : str, optional
+        The time from randomisation to the trial's close, for everyone. Recensoring needs it.
+    test : {"logrank", "cox", "weibull"}, default "logrank"
+        How the arms are compared.
+    covariates : list of str or str, optional
+        Baseline columns, or terms such as ``"age + C(site)"``, for the Cox or Weibull test and
+        the hazard ratio.
+    strata_col : str, optional
+        Stratifies the test and the hazard ratio. In the Weibull test, strata have separate scales.
+    recensor : {"auto", True, False}, default "auto"
+        Censor T(psi) at the time that would be seen under any treatment. ``"auto"`` spares an arm
+        in which nobody switched.
+    solver, psi_range, ci, n_grid
+        As for `SNAFTGEstimator`. Without a bootstrap, the hazard ratio's interval is the one that
+        keeps the intention-to-treat p-value, whatever `ci` is.
+    id_col : str, optional
+        Names patients in messages and predictions; by default the index does.
+    bootstrap : Bootstrap, optional
+        Resample patients within arms and strata, estimating psi afresh each time.
+    n_jobs, random_state, verbose
+        The bootstrap's workers, seed and progress bar.
+
+    Attributes
+    ----------
+    psi_, roots_, bootstrap_
+        As for `SNAFTGEstimator`.
+    arms_ : tuple
+        The labels of the control arm and the experimental arm.
+
+    Examples
+    --------
+    >>> from causalsurv import RPSFTEstimator, datasets
+    >>> data = datasets.make_switching_trial(5000, psi=-0.5, random_state=0).data
+    >>> fitted = RPSFTEstimator(
+    ...     arm_col="arm", duration_col="time", event_col="dead",
+    ...     treated_col="time_on_treatment", end_col="end",
+    ... ).fit(data)
+    >>> round(fitted.psi_, 1)
+    -0.5
+    """
+
+    _word = "treated"
+    _test: ArmTest
+
+    def __init__(
+        self,
+        *,
+        arm_col: str = "arm",
+        duration_col: str = "time",
+        event_col: str = "event",
+        treated_col: str = "time_on_treatment",
+        end_col: str | None = None,
+        test: str = "logrank",
+        covariates: Sequence[str] | str | None = None,
+        strata_col: str | None = None,
+        recensor: bool | str = "auto",
+        solver: str = "root",
+        psi_range: tuple[float, float] = (-3, 3),
+        ci: str = "test",
+        n_grid: int = 601,
+        id_col: str | None = None,
+        bootstrap: Bootstrap | None = None,
+        n_jobs: int | None = None,
+        random_state: RandomState = None,
+        verbose: bool = False,
+    ) -> None:
+        self.arm_col = arm_col
+        self.duration_col = duration_col
+        self.event_col = event_col
+        self.treated_col = treated_col
+        self.end_col = end_col
+        self.test = test
+        self.covariates = covariates
+        self.strata_col = strata_col
+        self.recensor = recensor
+        self.solver = solver
+        self.psi_range = psi_range
+        self.ci = ci
+        self.n_grid = n_grid
+        self.id_col = id_col
+        self.bootstrap = bootstrap
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def fit(self, X: pd.DataFrame, y: None = None) -> Self:
+        """Estimate psi from a table with one row per patient; `y` is ignored."""
+        self._check_options()
+        seed, table = root_seed(self.random_state), Table(X, self.id_col)
+        follow_up = self._read_follow_up(table, with_events=True)
+        if not follow_up.event.any():
+            raise EstimationError(
+                f"Column {show(self.event_col)} has no events, so psi is unknown."
+            )
+        arms = Arms.find(table, self.arm_col, follow_up, self.recensor)
+        outcomes = [self.arm_col, self.duration_col, self.event_col, self.treated_col]
+        covariates = Covariates.compile(table, self.covariates, outcomes)
+        if covariates.kept and self.test == "logrank":
+            raise SpecificationError(
+                'The log-rank test takes no covariates. Use strata_col, or test="cox" or "weibull".'
+            )
+        test = self._make_test(table, follow_up, arms, covariates)
+
+        used = [*outcomes[1:], self.end_col, *(node.name for node in walk(covariates.terms.nodes))]
+        columns = [name for name in used if name is not None]
+        cells = test.arm.astype(np.intp) + (0 if test.strata is None else 2 * test.strata)
+        self._estimate(test, test.resampled, table, columns, seed, cells)
+        self.arms_, self._arms, self._covariates = arms.labels, arms, covariates
+        self._time_label = f"Time since randomisation ({self.duration_col})"
+        return self
+
+    def score(self, X: pd.DataFrame, y: None = None) -> float:
+        """Return the fitted Cox model's gain in partial log-likelihood per patient.
+
+        The model is that of the hazard ratio, with the arm and covariates, applied to the times
+        of `X` without switching. The gain is over a model with no terms. Higher is better; it
+        compares choices of covariates, and says nothing of the structural model.
+        """
+        check_is_fitted(self)
+        table = Table(X, self.id_col)
+        follow_up = self._read_follow_up(table, with_events=True)
+        held_out = self._make_test(table, follow_up, self._arms, self._covariates)
+        return self._test.likelihood_gain(self.psi_, held_out) / table.n_people
+
+    def plot_balance(self, *, ax: Axes | None = None) -> Axes:
+        """Draw each arm's survival had nobody been treated. The curves should coincide."""
+        check_is_fitted(self)
+        untreated, table = (
+            self._test.follow_up.recensored(self.psi_, self._test.weights),
+            EffectTable(),
+        )
+        times = np.linspace(0, untreated.last_time, 401)
+        for at, name in enumerate(["control_arm", "experimental_arm"]):
+            curve = untreated.take(self._test.arm == at).at(times)
+            table.add("survival", curve, scenario=name, time=times)
+        return plot_survival(table.to_frame(), f"Untreated time ({self.duration_col})", ax)
+
+    def _check_options(self) -> None:
+        super()._check_options()
+        check_option("test", self.test, TESTS)
+        if isinstance(self.recensor, str):
+            check_option("recensor", self.recensor, ["auto", True, False])
+        else:
+            check_flag("recensor", self.recensor)
+
+    def _read_follow_up(self, table: Table, with_events: bool) -> FollowUp:
+        event = table.indicator(self.event_col) if with_events else np.zeros(table.n_people)
+        return read_treatment(table, self.duration_col, self.treated_col, event == 1)
+
+    def _read_people(self, X: pd.DataFrame, with_events: bool) -> tuple[pd.Index, FollowUp]:
+        table = Table(X, self.id_col)
+        return table.ids, self._read_follow_up(table, with_events)
+
+    def _make_test(
+        self, table: Table, follow_up: FollowUp, arms: Arms, covariates: Covariates
+    ) -> ArmTest:
+        if self.test == "weibull":
+            at_once = follow_up.event & (follow_up.unexposed_time(0.0) == 0)
+            remedy = 'A Weibull model needs event times above 0; correct it, or use test="cox".'
+            table.refuse(at_once, self.duration_col, "is 0 with an event", remedy)
+        arm = arms.read(table, self.arm_col)
+        follow_up = with_end(table, self.end_col, follow_up, np.take(arms.recensored, arm))
+        design = np.column_stack([arm, covariates.read(table)])
+        strata = None if self.strata_col is None else table.groups(self.strata_col)[0]
+        return ArmTest(follow_up, np.ones(table.n_people), design, strata, self.test)
+
+    def _sections(self) -> list[Section]:
+        test = self._test
+        off, on = test.follow_up.time_at_dose.toarray().T
+        patients = pd.DataFrame({"on": on, "time": off + on, "events": test.follow_up.event})
+        patients["switched"] = np.where(test.arm == 1, off, on) > 0
+        patients["left"] = test.follow_up.recensored(self.psi_, test.weights).event
+        patients["recensored"] = np.isfinite(test.follow_up.end)
+        totals = patients.assign(patients=1).groupby(test.arm).sum()
+        arms = pd.DataFrame({"arm": ["control", "experimental"], "label": self.arms_})
+        arms[["patients", "switched", "events"]] = totals[["patients", "switched", "events"]].values
+        arms["share of time treated"] = (totals["on"] / totals["time"]).values
+        arms["recensored"] = np.where(totals["recensored"] > 0, "yes", "no")
+        arms["events left"] = totals["left"].values
+        names = [self._covariates.terms.names[at] for at in self._covariates.kept]
+        comparison: dict[str, Any] = {
+            "test": self.test,
+            "covariates": ", ".join(names) or "none",
+            "strata": self.strata_col or "none",
+            "intention-to-treat hazard ratio": float(
+                np.exp(test.log_hazard_ratio(0.0, Regime(), test.weights))
+            ),
+        }
+        return [("Arms", arms), ("Comparison", comparison)]

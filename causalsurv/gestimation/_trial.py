@@ -1,0 +1,124 @@
+"""Reading a two-arm trial, with one row per patient."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from causalsurv._checks import show, show_some
+from causalsurv._typing import Floats, Integers, Mask
+from causalsurv.data._table import Table
+from causalsurv.exceptions import DataError, EstimationError, SpecificationError
+from causalsurv.formula._compiler import Compiler
+from causalsurv.formula._design import StoredDesign
+from causalsurv.formula._evaluator import Evaluator
+from causalsurv.formula._parsing import parse_formula
+from causalsurv.formula._terms import INTERCEPT, Terms, compile_terms
+from causalsurv.gestimation._structural import RECORDING, FollowUp
+from causalsurv.models._regressors import Regressors
+
+_LABEL = "the covariates of the test"
+
+
+def read_treatment(table: Table, duration_col: Any, treated_col: Any, event: Mask) -> FollowUp:
+    """Split each patient's follow-up into time off and on treatment."""
+    time, treated = table.numbers(duration_col), table.numbers(treated_col)
+    table.refuse(time < 0, duration_col, "is {value}", "Times must be 0 or more.")
+    remedy = f"It is the time spent on treatment, from 0 to {show(duration_col)}, in its units."
+    table.refuse(treated < 0, treated_col, "is {value}", remedy)
+    beyond = treated > time * (1 + RECORDING)
+    table.refuse(beyond, treated_col, "is {value}, more than the time followed,", remedy)
+    treated = np.where(treated > time * (1 - RECORDING), time, treated)
+    length, dose = np.append(time - treated, treated), np.repeat([0.0, 1.0], len(time))
+    end = np.full(len(time), np.inf)
+    return FollowUp.from_spells(np.tile(table.person, 2), length, dose, event, end)
+
+
+@dataclass(frozen=True)
+class Arms:
+    """The two arms' labels, control first, and which of them are recensored."""
+
+    labels: tuple[Any, Any]
+    recensored: tuple[bool, bool]
+
+    @classmethod
+    def find(cls, table: Table, arm_col: Any, follow_up: FollowUp, recensor: Any) -> "Arms":
+        """Take the arm that spent more of its time on treatment as the experimental one."""
+        positions, labels = table.groups(arm_col)
+        if len(labels) != 2:
+            raise DataError(
+                f"Column {show(arm_col)} must have two arms, but has {show_some(labels)}. "
+                "Analyse one pair of arms at a time."
+            )
+        times = follow_up.time_at_dose.toarray()
+        totals = np.array([times[positions == at].sum(axis=0) for at in range(2)])
+        shares = totals[:, 1] / np.maximum(totals.sum(axis=1), np.finfo(float).tiny)
+        if abs(shares[1] - shares[0]) < RECORDING:
+            raise EstimationError(
+                f"Both arms spent {shares[0]:.0%} of their time on treatment, so there is no "
+                "contrast from which to estimate psi. Check treated_col."
+            )
+        # An arm that is always on, or always off, treatment has nobody who switched.
+        recensored = [bool(arm.all() if recensor == "auto" else recensor) for arm in totals]
+        first, second = np.argsort(shares)
+        return cls((labels[first], labels[second]), (recensored[first], recensored[second]))
+
+    def read(self, table: Table, arm_col: Any) -> Integers:
+        """Return 1 for the experimental arm and 0 for controls."""
+        positions, labels = table.groups(arm_col)
+        arm = np.array([self.labels.index(x) if x in self.labels else -1 for x in labels])
+        remedy = f"Use {show_some(self.labels)}."
+        table.refuse(arm[positions] < 0, arm_col, "is {value}, never seen in fitting,", remedy)
+        return arm[positions]
+
+
+def with_end(table: Table, end_col: Any, follow_up: FollowUp, recensored: Mask) -> FollowUp:
+    """Give the patients who are to be recensored their potential follow-up."""
+    if end_col is None:
+        if recensored.any() and not follow_up.event.all():
+            raise SpecificationError(
+                "Recensoring needs end_col, the time from each patient's randomisation to the "
+                "trial's close. Give it, or pass recensor=False and accept the bias."
+            )
+        return follow_up
+    end = table.numbers(end_col)
+    table.refuse(
+        follow_up.unexposed_time(0.0) > end * (1 + RECORDING),
+        end_col,
+        "is {value}, less than the time followed,",
+        "It is the time from randomisation to the trial's close, for those with an event too.",
+    )
+    end = np.maximum(end, follow_up.unexposed_time(0.0))
+    return replace(follow_up, end=np.where(recensored, end, np.inf))
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """Baseline terms, less the intercept and any that are redundant."""
+
+    terms: Terms
+    kept: list[int]
+
+    @classmethod
+    def compile(cls, table: Table, covariates: Any, outcomes: list[Any]) -> "Covariates":
+        """Compile a list of columns, or a formula's right-hand side."""
+        formula = "1" if covariates is None else covariates
+        if isinstance(formula, list | tuple):
+            for name in formula:
+                table.column(name)
+            formula = " + ".join(["1", *(f"`{name}`" for name in formula)])
+        if parse_formula(formula).response is not None:
+            raise SpecificationError('covariates takes only terms, as in "age + sex".')
+        evaluator = Evaluator(table)
+        terms = compile_terms(f"{formula} + 1", Compiler(evaluator))
+        if used := [name for name in outcomes if name in terms.variables]:
+            raise SpecificationError(
+                f"covariates uses {show(used[0])}; only what is known before randomisation belongs."
+            )
+        kept = Regressors(StoredDesign.build(terms, _LABEL, evaluator, table.followed)).kept
+        return cls(terms, [at for at in kept.tolist() if terms.names[at] != INTERCEPT])
+
+    def read(self, table: Table) -> Floats:
+        """Return one row per patient."""
+        design = StoredDesign.build(self.terms, _LABEL, Evaluator(table), table.followed)
+        return design.to_numpy()[:, self.kept]
