@@ -1,1 +1,5 @@
-"""The mediation package."""
+"""Mediation of an effect on survival."""
+
+from causalsurv.mediation._estimator import SurvivalMediationPE
+
+__all__ = ["SurvivalMediationPE"]

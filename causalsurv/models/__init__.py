@@ -6,8 +6,10 @@ from causalsurv.models._bounded import Tobit, TruncatedNormal
 from causalsurv.models._categorical import Categorical
 from causalsurv.models._component import Component
 from causalsurv.models._continuous import LogNormal, Normal, ZeroInflatedLogNormal
+from causalsurv.models._cox import Cox
 from causalsurv.models._poisson import Poisson
 from causalsurv.models._structural import ByStratum, Derived
+from causalsurv.models._weibull import WeibullAFT
 
 __all__ = [
     "Absorbing",
@@ -15,6 +17,7 @@ __all__ = [
     "ByStratum",
     "Categorical",
     "Component",
+    "Cox",
     "Derived",
     "Design",
     "Hazard",
@@ -23,5 +26,6 @@ __all__ = [
     "Poisson",
     "Tobit",
     "TruncatedNormal",
+    "WeibullAFT",
     "ZeroInflatedLogNormal",
 ]

@@ -150,7 +150,7 @@ class CoxState:
         return np.bincount(self.likelihood.slot, terms, len(self.sets.times))
 
     def _exposed_to(self, whole: Floats, spared: Floats) -> Floats:
-        """Return each person's risk times the sum of a value per slot, less what they are spared."""
+        """Return each person's risk times a sum over their slots, less what they are spared."""
         totals = self.sets.while_at_risk(whole)
         totals[self.sets.cases] -= spared[self.sets.case_slots]
         return self.risk * totals

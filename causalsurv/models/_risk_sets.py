@@ -16,18 +16,36 @@ def just_before(time: Floats) -> Floats:
     return time - _ROUNDING * np.abs(time)
 
 
-class RiskSets:
-    """The distinct event times of each stratum, laid end to end in slots.
+class Slots:
+    """The distinct event times of each stratum, laid end to end.
 
-    Each stratum opens with a slot for "before any event". Someone is at risk in the slots after
-    `first`, up to and including `last`; that is, after their entry and up to their exit.
+    `strata` holds each stratum's slots. It opens with one for "before any event", whose time is
+    minus infinity.
+    """
+
+    def __init__(self, times: Floats, strata: list[slice]) -> None:
+        self.times, self.strata = times, strata
+
+    @property
+    def sizes(self) -> list[int]:
+        """The number of slots in each stratum."""
+        return [slots.stop - slots.start for slots in self.strata]
+
+    def locate(self, times: Floats) -> Integers:
+        """Return the latest slot that is not after each time, with one row per stratum."""
+        return np.array(
+            [
+                slots.start + just_before(self.times[slots][1:]).searchsorted(times, "right")
+                for slots in self.strata
+            ]
+        )
+
+
+class RiskSets(Slots):
+    """Slots, and the people at risk in each: those after their entry and not after their exit.
 
     Attributes
     ----------
-    times : array
-        The time of each slot; minus infinity in the opening ones.
-    strata : list of slice
-        The slots of each stratum.
     first, last : array
         For each person, the latest slot that is not after their entry, and their exit.
     cases, case_slots : array
@@ -39,8 +57,7 @@ class RiskSets:
     ) -> None:
         self.late_entry = entry is not None
         self.first, self.last = np.empty((2, len(time)), dtype=np.intp)
-        self.strata: list[slice] = []
-        times, start = [], 0
+        times, spans, start = [], [], 0
         for rows in _members(strata):
             slots = _distinct(time[rows][event[rows] != 0])
             opens = just_before(slots[1:])
@@ -48,10 +65,10 @@ class RiskSets:
             self.first[rows] = start
             if entry is not None:
                 self.first[rows] += opens.searchsorted(entry[rows], "right")
-            self.strata.append(slice(start, start + len(slots)))
+            spans.append(slice(start, start + len(slots)))
             times.append(slots)
             start += len(slots)
-        self.times = np.concatenate(times)
+        super().__init__(np.concatenate(times), spans)
         self.cases = np.flatnonzero(event)
         self.case_slots = self.last[self.cases]
         if (self.first[self.cases] >= self.case_slots).any():
@@ -81,15 +98,6 @@ class RiskSets:
         """Add up a value per slot over each person's time at risk."""
         totals = self.accumulate(steps)
         return totals[self.last] - totals[self.first] if self.late_entry else totals[self.last]
-
-    def locate(self, times: Floats) -> Integers:
-        """Return the latest slot that is not after each time, with one row per stratum."""
-        return np.array(
-            [
-                slots.start + just_before(self.times[slots][1:]).searchsorted(times, "right")
-                for slots in self.strata
-            ]
-        )
 
 
 def _members(strata: Integers | None) -> list[Integers] | list[slice]:

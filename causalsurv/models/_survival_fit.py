@@ -82,3 +82,13 @@ def floats(values: Array | None) -> Floats | None:
 def consecutive(strata: Array | None) -> Integers | None:
     """Renumber optional stratum codes as 0, 1, 2 and so on, in their own order."""
     return None if strata is None else np.unique(strata, return_inverse=True)[1]
+
+
+def square_root(covariance: Floats) -> Floats:
+    """Return R such that R @ R.T is the covariance, whatever the scales of its variables.
+
+    Variances of contrasts taken through R keep the digits that nearly collinear terms would cancel.
+    """
+    scale = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+    values, vectors = np.linalg.eigh(covariance / scale / scale[:, np.newaxis])
+    return scale[:, np.newaxis] * vectors * np.sqrt(np.maximum(values, 0))

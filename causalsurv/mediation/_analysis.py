@@ -1,0 +1,157 @@
+"""Answering questions about fitted models: by the closed form, or by standardising risks."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from causalsurv._checks import check_number, show
+from causalsurv._typing import Floats
+from causalsurv.data._table import Table
+from causalsurv.exceptions import SpecificationError
+from causalsurv.formula._evaluator import Evaluator
+from causalsurv.inference._effects import check_times
+from causalsurv.mediation import _concerns as concerns
+from causalsurv.mediation._closed_form import ClosedForm, obstacle
+from causalsurv.mediation._cohort import Cohort
+from causalsurv.mediation._concerns import Concerns
+from causalsurv.mediation._decomposition import EFFECTS, PROPORTIONS, Contrast, Decomposition
+from causalsurv.mediation._resampling import Replicates
+from causalsurv.mediation._standardization import People, Standardization
+from causalsurv.mediation._tables import Result
+from causalsurv.mediation._variables import Variables
+from causalsurv.models import Cox
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """What a fit leaves behind. Models that were fitted elsewhere have a closed form, no cohort."""
+
+    variables: Variables
+    binary: bool
+    mediator_mean: float
+    is_cox: bool
+    n_people: int
+    n_events: int
+    event_share: float
+    closed_form: ClosedForm | None
+    cohort: Cohort | None = None
+    replicates: Replicates | None = None
+
+    @classmethod
+    def of(cls, cohort: Cohort, replicates: Replicates | None) -> "Analysis":
+        """Take a cohort's models."""
+        event = cohort.sample.follow_up.event
+        return cls(
+            cohort.variables,
+            cohort.mediator.is_binary,
+            float(cohort.values[cohort.variables.mediator] @ cohort.shares),
+            isinstance(cohort.outcome, Cox),
+            len(cohort),
+            int(event.sum()),
+            float(event @ cohort.shares),
+            None if obstacle(cohort) else ClosedForm.of(cohort),
+            cohort,
+            replicates,
+        )
+
+    def people(self) -> Cohort:
+        """Return the cohort, for what coefficients alone cannot answer."""
+        if self.cohort is None:
+            raise SpecificationError(
+                "from_fitted gives the closed form only, since risks need the data. For times=, "
+                "predict, score and curves, fit a SurvivalMediationPE to the table."
+            )
+        return self.cohort
+
+    def contrast(self, a: Any, a_star: Any, at: Any = None, mediator_value: Any = None) -> Contrast:
+        """Check and encode what the user asked to compare."""
+        variables = self.variables
+        reference = variables.encode("a_star", variables.exposure, a_star)
+        exposed = variables.encode("a", variables.exposure, a)
+        held = self.mediator_mean if mediator_value is None else mediator_value
+        held = check_number("mediator_value", held, *((0, 1) if self.binary else ()))
+        return Contrast((reference, exposed), held, variables.encode_covariates(at))
+
+    def usual_exposures(self, a: Any, a_star: Any) -> tuple[Any, Any]:
+        """Fill in a and a*: the first two levels or, for a quantity, its quartiles."""
+        name, usual = self.variables.exposure, np.array([0.0, 1.0])
+        if self.cohort is not None:
+            values = self.cohort.values[name]
+            usual = np.unique(values)
+            if len(usual) > 2 and name not in self.variables.categorical:
+                quartiles = np.quantile(values, [0.25, 0.75], method="inverted_cdf")
+                usual = quartiles if np.ptp(quartiles) else usual[[0, -1]]
+        low, high = (self.variables.decode(name, value) for value in usual[:2])
+        return high if a is None else a, low if a_star is None else a_star
+
+    def standardization(self, contrast: Contrast) -> Standardization:
+        """Return the mediation formula for the cohort's own people."""
+        return Standardization(self.people(), People.of(self.people(), contrast.at), contrast)
+
+    def decompose(
+        self, contrast: Contrast, times: Any, n_jobs: int | None, verbose: bool
+    ) -> Result:
+        """Split the effect by the closed form or, given times, by standardised risks."""
+        if contrast.exposures[0] == contrast.exposures[1]:
+            raise SpecificationError("a and a_star are equal, so there is no effect to split.")
+        bootstrap = self.replicates.result if self.replicates else None
+        if times is None:
+            if self.closed_form is None:
+                raise SpecificationError(
+                    f"The closed form does not cover this specification: {obstacle(self.people())}"
+                    ". Give times=, as in effect(times=[1, 5]), which works for any."
+                )
+            ratios = self.closed_form.decompose(contrast, bootstrap)
+            return Result(ratios, self.variables, contrast, np.array([np.nan]), np.array([False]))
+        whole, times = self.standardization(contrast), _check_times(times)
+        rule, covariance, draws = whole.choose_rule(), None, None
+        if self.replicates is None and not whole.cohort.mediator.is_learnt:
+            logs, covariance = whole.log_risks_and_covariance(times, rule)
+        else:
+            logs = whole.log_risks(times, rule)
+        if self.replicates is not None:
+            draws = self.replicates.log_risks(whole, times, rule, n_jobs, verbose)
+        risks = Decomposition(logs, False, covariance, bootstrap, draws)
+        return Result(risks, self.variables, contrast, times, whole.no_risk_yet(times))
+
+    def concerns(self, result: Result, measures: list[str], alpha: float) -> Concerns:
+        """Yield each reason to doubt these measures of a result."""
+        if self.cohort is not None:
+            yield from self._unseen(result.contrast)
+        if not result.decomposition.ratios:
+            whole = self.standardization(result.contrast)
+            yield from concerns.beyond_follow_up(whole, result.times)
+            yield from concerns.few_events(whole, result.times, bool(EFFECTS.keys() & measures))
+        elif self.is_cox and set(measures) != {"controlled_direct"}:
+            yield from concerns.common_outcome(self.event_share)
+        if PROPORTIONS.keys() & measures:
+            later = ~result.early
+            yield from concerns.unstable_proportions(
+                result.decomposition, result.times, later, alpha
+            )
+
+    def survival(
+        self, table: Table, contrast: Contrast, times: Any
+    ) -> tuple[Floats, Floats, list[tuple[str, type[Warning]]]]:
+        """Return the times, the survival of other people under (a, M(a*)), and any concerns."""
+        cohort, whole, evaluator = self.people(), self.standardization(contrast), Evaluator(table)
+        times = whole.event_times[-1:] if times is None else _check_times(times)
+        values = {name: evaluator.column(x) for name, x in self.variables.covariates.items()}
+        strata = cohort.outcome._strata.read(evaluator, np.arange(table.n_rows))
+        others = Standardization(cohort, People(values, strata), contrast)
+        risks = others.risks((1, 0), cohort.outcome._baseline(times), whole.choose_rule())
+        doubts = [*self._unseen(contrast), *concerns.beyond_follow_up(others, times)]
+        return times, np.clip(1 - risks.T, 0, 1), doubts
+
+    def _unseen(self, contrast: Contrast) -> Concerns:
+        chosen = [(self.variables.exposure, value) for value in dict.fromkeys(contrast.exposures)]
+        chosen += [(self.variables.mediator, contrast.mediator_value), *contrast.at.items()]
+        return concerns.outside_the_data(self.people(), chosen)
+
+
+def _check_times(times: Any) -> Floats:
+    checked = check_times(times)
+    if (checked < 0).any():
+        raise SpecificationError(f"times must be 0 or more, not {show(checked.min())}.")
+    return checked

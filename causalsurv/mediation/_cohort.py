@@ -1,0 +1,164 @@
+"""The people analysed, as arrays, and the two models fitted to them."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from causalsurv._checks import show
+from causalsurv._typing import Array, Floats, Integers
+from causalsurv.data._table import Table
+from causalsurv.exceptions import EstimationError, SpecificationError
+from causalsurv.formula._design import StoredDesign
+from causalsurv.formula._evaluator import Evaluator
+from causalsurv.formula._terms import Terms
+from causalsurv.mediation._mediator import Mediator
+from causalsurv.mediation._variables import Variables
+from causalsurv.models import Binary, Normal
+from causalsurv.models._event_time import EventTimeModel, Sample
+from causalsurv.models._fitting import Training, prepare
+from causalsurv.models._regressors import Regressors
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """The people with a positive weight, in an order set by their values, and their models.
+
+    `rows` says where each is in the user's table, and `columns` names the duration, the event,
+    the entry and the weight.
+    """
+
+    variables: Variables
+    columns: tuple[Any, Any, Any, Any]
+    rows: Integers
+    values: dict[str, Floats]
+    training: Training
+    sample: Sample
+    mediator: Mediator
+    outcome: EventTimeModel
+
+    @classmethod
+    def fit(
+        cls,
+        table: Table,
+        exposure: Any,
+        mediator: Any,
+        outcome: Any,
+        columns: tuple[Any, Any, Any, Any],
+        seed: int,
+    ) -> Self:
+        """Check the table against the specification, and fit both models."""
+        _check_components(mediator, outcome)
+        weights, evaluator = table.weights(columns[3]), Evaluator(table)
+        table.column(exposure)
+        training = prepare(mediator, evaluator, table.followed, weights, seed=seed)
+        outcome = outcome._compile(table, weights > 0, list(columns[:2]))
+        variables = Variables(
+            exposure, mediator.variable, training.X._terms, outcome._terms, outcome._strata.nodes
+        )
+        _check_variation(table, variables, weights > 0)
+        _check_roles(variables, columns)
+
+        order = table.content_order([*(x for x in columns if x is not None), *variables.nodes])
+        rows = order[weights[order] > 0]
+        values = {name: evaluator.column(node)[rows] for name, node in variables.nodes.items()}
+        sample = outcome._sample(table, rows, weights, *columns[:3])
+        component, training = _reorder(training, rows).fit()
+        outcome = outcome._fit(sample, robust=columns[3] is not None)
+        _check_kept(variables.outcome_terms, outcome._kept, [exposure, variables.mediator])
+        if component.estimator is None:
+            kept = Regressors.of(training.X, training.weights).kept
+            _check_kept(variables.mediator_terms, kept, [exposure])
+        law = Mediator.of(component, training, sample.copies.sum())
+        return cls(variables, columns, rows, values, training, sample, law, outcome)
+
+    def refit(self, counts: Array) -> "Cohort":
+        """Return the cohort of a bootstrap resample, with both models fitted to it."""
+        sample = self.sample.resampled(counts)
+        mediator = Mediator.of(self.training.refit(counts), self.training, sample.copies.sum())
+        return replace(self, sample=sample, mediator=mediator, outcome=self.outcome._fit(sample))
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @property
+    def shares(self) -> Floats:
+        """Each person's share of the total weight."""
+        return self.sample.weights / self.sample.weights.sum()
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether the user gave case weights."""
+        return self.columns[3] is not None
+
+    def log_likelihood(self, table: Table) -> float:
+        """Return the mean log-likelihood of other people's mediators and event times."""
+        weights, compiled = table.weights(self.columns[3]), self.mediator.component._compiled
+        rows = np.flatnonzero(weights)
+        design = compiled.design(Evaluator(table), weights > 0)
+        observed = self.mediator.component._read(table, self.variables.mediator).values[rows]
+        sample = self.outcome._sample(table, rows, weights, *self.columns[:3])
+        each = self.mediator.component.log_density(design, observed)
+        return float(np.average(each + self.outcome._log_density(sample), weights=weights[rows]))
+
+
+def _reorder(training: Training, rows: Integers) -> Training:
+    """Put a training's people in the order of `rows`, and number them from 0."""
+    X, order = training.X, (training.rows.cumsum() - 1)[rows]
+    return replace(
+        training,
+        X=StoredDesign(X._terms, X._label, X.values.take(order, axis=1)),
+        y=training.y[order],
+        weights=training.weights[order],
+        person=np.arange(len(rows)),
+    )
+
+
+def _check_components(mediator: Any, outcome: Any) -> None:
+    if type(mediator) not in (Normal, Binary):
+        raise SpecificationError(
+            'mediator must be models.Normal or models.Binary, as in Normal("M ~ A + age"), not '
+            f"{show(mediator)}. For a skewed mediator, model a column that holds its logarithm."
+        )
+    if mediator.where is not None:
+        raise SpecificationError("The mediator's model must hold for everybody; remove where=.")
+    if not isinstance(outcome, EventTimeModel):
+        raise SpecificationError(
+            'outcome must be models.Cox or models.WeibullAFT, as in Cox("A + M + age"), not '
+            f"{show(outcome)}."
+        )
+
+
+def _check_variation(table: Table, variables: Variables, rows: Array) -> None:
+    for name in (variables.exposure, variables.mediator):
+        if np.ptp(table.column(name).values[rows]) == 0:
+            raise EstimationError(
+                f"Column {show(name)} is the same for everybody, so its effect cannot be "
+                "estimated. Check the filters that made the table."
+            )
+
+
+def _check_roles(variables: Variables, columns: tuple[Any, ...]) -> None:
+    exposure, mediator = variables.exposure, variables.mediator
+    if exposure == mediator:
+        raise SpecificationError(f"{show(exposure)} cannot be both the exposure and the mediator.")
+    for name in (exposure, mediator):
+        if any(node.name == name for node in variables.strata):
+            raise SpecificationError(f"{show(name)} must be a term of the outcome, not a stratum.")
+        if name not in variables.outcome_terms.variables:
+            raise SpecificationError(f"The outcome's formula lacks {show(name)}; add it.")
+    if exposure not in variables.mediator_terms.variables:
+        raise SpecificationError(f"The mediator's formula lacks {show(exposure)}; add it.")
+    for name in variables.mediator_terms.variables & set(columns[:2]):
+        raise SpecificationError(
+            f"{show(name)} is the outcome; remove it from the mediator's model."
+        )
+
+
+def _check_kept(terms: Terms, kept: Integers, names: list[str]) -> None:
+    for name in names:
+        if not any(name in terms.nodes[at].variables for at in kept):
+            raise EstimationError(
+                f"The effect of {show(name)} cannot be told apart from that of the other terms or "
+                "the strata. Remove whichever of them determines it."
+            )

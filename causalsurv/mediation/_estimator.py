@@ -1,0 +1,333 @@
+"""The proportion of an effect on survival that a mediator explains."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted
+
+from causalsurv._base import CausalEstimator
+from causalsurv._checks import check_alpha, check_option, warn
+from causalsurv._summary import Summary
+from causalsurv._typing import RandomState
+from causalsurv.data._table import Table
+from causalsurv.exceptions import SpecificationError
+from causalsurv.inference._bootstrap import Bootstrap, check_bootstrap
+from causalsurv.inference._effects import check_measures
+from causalsurv.inference._seeds import root_seed, stream
+from causalsurv.mediation._analysis import Analysis
+from causalsurv.mediation._cohort import Cohort
+from causalsurv.mediation._decomposition import MEASURES, PROPORTIONS, Contrast
+from causalsurv.mediation._fitted import check_free, read_fits
+from causalsurv.mediation._report import draw_proportions, draw_survival, summarize, time_grid
+from causalsurv.mediation._resampling import Replicates
+from causalsurv.mediation._tables import Result
+from causalsurv.models import Binary, Cox, Normal, WeibullAFT
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_INTERVALS = ("delta", "fieller")
+
+
+class SurvivalMediationPE(CausalEstimator):
+    """Split an exposure's effect on survival into a direct part and a part through a mediator.
+
+    It estimates natural direct and indirect effects, the controlled direct effect, and the
+    proportion explained (PE), which is the indirect effect as a share of the total. A closed form
+    gives them from the coefficients; for a Cox model it needs a rare outcome. Standardised risks
+    at chosen times need no such thing.
+
+    The effects are causal if the covariates control all confounding of exposure and outcome,
+    mediator and outcome, and exposure and mediator; if the exposure affects no confounder of
+    mediator and outcome; and if both models are right. The mediator is measured before follow-up
+    starts, and entry and censoring are independent of the event given the outcome's terms.
+
+    Parameters
+    ----------
+    duration_col, event_col : str
+        The time of the event or of censoring, and 1 for an event.
+    exposure_col : str
+        The exposure: 0 and 1, a quantity, or labels.
+    mediator : models.Normal or models.Binary
+        The mediator given the exposure and covariates. A normal one is never clipped.
+    outcome : models.Cox or models.WeibullAFT
+        The event time given the exposure, the mediator and covariates.
+    entry_col : str, optional
+        The time after which each person is at risk, on the scale of `duration_col`.
+    weights_col : str, optional
+        Case weights, as from sampling. Variances are then robust, and count a row as one person.
+    ci : {"delta", "fieller"}, default "delta"
+        The interval of a proportion when there is no bootstrap. Fieller's is infinite if the
+        total effect could be none. The effects themselves always have delta-method intervals.
+    id_col : str, optional
+        Names people in messages and predictions; by default the index does.
+    bootstrap : Bootstrap, optional
+        Take all intervals from resampling people.
+    n_jobs : int, optional
+        Processes for the bootstrap.
+    random_state : int or numpy.random.Generator, optional
+        Seeds the bootstrap and a plugged-in estimator.
+    verbose : bool, default False
+        Show the bootstrap's progress.
+
+    Attributes
+    ----------
+    models_ : dict
+        The fitted components, under the names of the mediator and of `event_col`.
+    bootstrap_ : BootstrapResult or None
+        The replicates.
+
+    Examples
+    --------
+    >>> from causalsurv import SurvivalMediationPE, datasets, models
+    >>> data = datasets.make_mediation_cohort(5000, random_state=0).data
+    >>> m = SurvivalMediationPE(
+    ...     "time", "event", "A",
+    ...     mediator=models.Normal("M ~ A + C1 + C2"),
+    ...     outcome=models.Cox("A + M + C1 + C2"),
+    ... ).fit(data)
+    >>> m.effect(times=[0.6, 1.4], measures="pe_total")[["time", "estimate"]].round(2)
+       time  estimate
+    0   0.6      0.14
+    1   1.4      0.09
+    """
+
+    def __init__(
+        self,
+        duration_col: str,
+        event_col: str,
+        exposure_col: str,
+        mediator: Normal | Binary | None,
+        outcome: Cox | WeibullAFT | None,
+        entry_col: str | None = None,
+        weights_col: str | None = None,
+        ci: str = "delta",
+        *,
+        id_col: str | None = None,
+        bootstrap: Bootstrap | None = None,
+        n_jobs: int | None = None,
+        random_state: RandomState = None,
+        verbose: bool = False,
+    ) -> None:
+        self.duration_col = duration_col
+        self.event_col = event_col
+        self.exposure_col = exposure_col
+        self.mediator = mediator
+        self.outcome = outcome
+        self.entry_col = entry_col
+        self.weights_col = weights_col
+        self.ci = ci
+        self.id_col = id_col
+        self.bootstrap = bootstrap
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def fit(self, X: pd.DataFrame, y: None = None) -> Self:
+        """Fit the mediator's model and the outcome's to a table with one row per person."""
+        check_option("ci", self.ci, _INTERVALS)
+        check_bootstrap(self.bootstrap)
+        table, seed = Table(X, self.id_col), root_seed(self.random_state)
+        columns = self.duration_col, self.event_col, self.entry_col, self.weights_col
+        learner_seed = int(stream(seed, 1).integers(2**31))
+        cohort = Cohort.fit(
+            table, self.exposure_col, self.mediator, self.outcome, columns, learner_seed
+        )
+        replicates = Replicates.run(self, cohort, table, seed)
+        self._keep(Analysis.of(cohort, replicates), cohort.mediator.component, cohort.outcome)
+        return self
+
+    @classmethod
+    def from_fitted(
+        cls, outcome_fit: Any, mediator_fit: Any, exposure_col: str, *, ci: str = "delta"
+    ) -> Self:
+        """Take the closed form from two models that are already fitted.
+
+        Terms are recognised by name, so write an interaction as ``A:M`` in the formula: a column
+        computed beforehand would pass for a covariate. Risks at chosen times need `fit`.
+
+        Parameters
+        ----------
+        outcome_fit : lifelines.CoxPHFitter or lifelines.WeibullAFTFitter
+            Fitted without weights or a penalty.
+        mediator_fit : statsmodels results
+            A linear or logistic regression, whose response has the name that the mediator has in
+            `outcome_fit`.
+        exposure_col : str
+            The exposure's name in both.
+        ci : {"delta", "fieller"}, default "delta"
+            The interval of a proportion.
+
+        Returns
+        -------
+        SurvivalMediationPE
+            Ready for `effect` and `summary`.
+        """
+        check_option("ci", ci, _INTERVALS)
+        analysis = read_fits(outcome_fit, mediator_fit, exposure_col)
+        event_col = outcome_fit.event_col or "event"
+        estimator = cls(outcome_fit.duration_col, event_col, exposure_col, None, None, ci=ci)
+        estimator._keep(analysis, mediator_fit, outcome_fit)
+        return estimator
+
+    def effect(
+        self,
+        a: Any = 1,
+        a_star: Any = 0,
+        at: Mapping[str, Any] | None = None,
+        mediator_value: float | None = None,
+        *,
+        times: ArrayLike | None = None,
+        measures: str | Iterable[str] | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Decompose the effect of exposure `a` against `a_star`.
+
+        Parameters
+        ----------
+        a, a_star : number or label
+            The exposure and its reference.
+        at : dict, optional
+            Values of covariates. The closed form puts the others at their means, and a category
+            at its shares; with `times`, the others keep their values and are averaged over.
+        mediator_value : float, optional
+            Where the controlled direct effect holds the mediator; by default, at its mean.
+        times : float or list of float, optional
+            Decompose the risks by these times, as differences. Without it, the closed form gives
+            hazard ratios for `Cox` and mean survival time ratios for `WeibullAFT`.
+        measures : str or list of str, optional
+            By default ``pe_total``, ``pe_pure``, ``total_effect``, ``pure_direct``,
+            ``total_indirect``, ``total_direct``, ``pure_indirect`` and ``controlled_direct``.
+            With `times` there is also ``risk``, for each counterfactual scenario.
+        alpha : float, default 0.05
+            One minus the confidence level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The effect table.
+        """
+        contrast, alpha = self._contrast(a, a_star, at, mediator_value), check_alpha(alpha)
+        chosen = check_measures(MEASURES if measures is None else measures, [*MEASURES, "risk"])
+        if "risk" in chosen and times is None:
+            raise SpecificationError('The measure "risk" needs times=.')
+        return self._tabulate(self._decompose(contrast, times, chosen, alpha), chosen, alpha)
+
+    def predict(
+        self, X: pd.DataFrame, a: Any = 1, a_star: Any = 0, times: ArrayLike | None = None
+    ) -> pd.Series | pd.DataFrame:
+        """Return each person's survival with exposure `a` and the mediator as under `a_star`.
+
+        X needs the covariates only. The result has a column for each of `times`; without them it
+        is a Series, for the time of the last event in the fitted data.
+        """
+        contrast, table = self._contrast(a, a_star), Table(X, self.id_col)
+        used, survival, concerns = self._analysis.survival(table, contrast, times)
+        for concern in concerns:
+            warn(*concern)
+        if times is None:
+            return pd.Series(survival[:, 0], table.ids, name="survival")
+        return pd.DataFrame(survival, table.ids, pd.Index(used, name="time"))
+
+    def score(self, X: pd.DataFrame, y: None = None) -> float:
+        """Return the log-likelihood per person of X's mediators and event times; higher is better.
+
+        A Cox model's baseline hazard is made piecewise constant for this, so that scores compare
+        across strata and with `WeibullAFT`, as partial likelihoods would not.
+        """
+        check_is_fitted(self)
+        return self._analysis.people().log_likelihood(Table(X, self.id_col))
+
+    def summary(
+        self,
+        a: Any = None,
+        a_star: Any = None,
+        *,
+        times: ArrayLike | None = None,
+        alpha: float = 0.05,
+    ) -> Summary:
+        """Report the models and the decomposition, with any reasons to doubt it.
+
+        `a` and `a_star` default to the exposure's first two levels, or its quartiles. Without
+        `times` it shows the closed form or, where there is none, risks at the median event time.
+        """
+        contrast, alpha = self._usual_contrast(a, a_star), check_alpha(alpha)
+        if times is None and self._analysis.closed_form is None:
+            times = np.median(self._analysis.standardization(contrast).event_times)
+        result = self._analysis.decompose(contrast, times, self.n_jobs, self.verbose)
+        table = self._tabulate(result, list(MEASURES), alpha)
+        return summarize(self._analysis, result, table, alpha, self.models_)
+
+    def plot(
+        self,
+        a: Any = None,
+        a_star: Any = None,
+        *,
+        times: ArrayLike | None = None,
+        alpha: float = 0.05,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Draw survival under each exposure, with the mediator as under each; return the axes.
+
+        `a` and `a_star` default as in `summary`, and `times` to a grid over the events.
+        """
+        contrast, alpha = self._usual_contrast(a, a_star), check_alpha(alpha)
+        if times is None:
+            times = time_grid(self._analysis.standardization(contrast).event_times, from_start=True)
+        result = self._decompose(contrast, times, ["risk"], alpha)
+        return draw_survival(result, alpha, str(self.duration_col), ax)
+
+    def plot_proportion(
+        self,
+        a: Any = None,
+        a_star: Any = None,
+        *,
+        times: ArrayLike | None = None,
+        alpha: float = 0.05,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Draw PE(t) with its band, beside the closed form if there is one; return the axes.
+
+        The arguments are those of `plot`.
+        """
+        contrast, alpha = self._usual_contrast(a, a_star), check_alpha(alpha)
+        analysis, measures, level = self._analysis, list(PROPORTIONS), None
+        if times is None:
+            times = time_grid(analysis.standardization(contrast).event_times, from_start=False)
+        exact = self._tabulate(self._decompose(contrast, times, measures, alpha), measures, alpha)
+        if analysis.closed_form is not None:
+            level = self._tabulate(analysis.decompose(contrast, None, None, False), measures, alpha)
+        return draw_proportions(exact, level, str(self.duration_col), ax)
+
+    def _keep(self, analysis: Analysis, mediator: Any, outcome: Any) -> None:
+        self._analysis, self._cause = analysis, self.event_col
+        self.models_ = {analysis.variables.mediator: mediator, self.event_col: outcome}
+        self.bootstrap_ = analysis.replicates.result if analysis.replicates else None
+
+    def _contrast(self, a: Any, a_star: Any, at: Any = None, held: Any = None) -> Contrast:
+        check_is_fitted(self)
+        contrast = self._analysis.contrast(a, a_star, at, held)
+        if self._analysis.cohort is None:
+            check_free(self._analysis.variables, contrast.at)
+        return contrast
+
+    def _usual_contrast(self, a: Any, a_star: Any) -> Contrast:
+        check_is_fitted(self)
+        return self._contrast(*self._analysis.usual_exposures(a, a_star))
+
+    def _decompose(
+        self, contrast: Contrast, times: Any, measures: list[str], alpha: float
+    ) -> Result:
+        result = self._analysis.decompose(contrast, times, self.n_jobs, self.verbose)
+        for concern in self._analysis.concerns(result, measures, alpha):
+            warn(*concern)
+        return result
+
+    def _tabulate(self, result: Result, measures: list[str], alpha: float) -> pd.DataFrame:
+        check_option("ci", self.ci, _INTERVALS)
+        return result.to_frame(measures, alpha, self.ci, self._cause)

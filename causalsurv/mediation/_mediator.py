@@ -1,0 +1,101 @@
+"""The mediator's distribution given the exposure and covariates: normal, or 0 and 1."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from causalsurv._typing import Floats
+from causalsurv.exceptions import EstimationError
+from causalsurv.formula._design import StoredDesign
+from causalsurv.models import Binary, Normal
+from causalsurv.models._fitting import Training
+from causalsurv.models._newton import invert
+from causalsurv.models._regressors import Regressors
+from causalsurv.models._survival_fit import square_root
+
+
+@dataclass(frozen=True)
+class Point:
+    """One point of a sum over the mediator's distribution, for every person at once.
+
+    The scores are the derivatives of the log of `mass` in the linear predictor and the variance.
+    """
+
+    value: float | Floats
+    mass: float | Floats
+    location_score: float | Floats
+    variance_score: float = 0.0
+
+
+@dataclass(frozen=True)
+class Mediator:
+    """A fitted mediator model, and the residual variance that goes with it (0 if binary)."""
+
+    component: Normal | Binary
+    variance: float
+    degrees_of_freedom: float
+
+    @classmethod
+    def of(cls, component: Any, training: Training, n_people: float) -> "Mediator":
+        """Take a fitted component; the variance is RSS / (n - p), as in every linear model."""
+        freedom = n_people
+        if component.estimator is None:
+            freedom -= len(Regressors.of(training.X, training.weights).kept)
+            if not np.isfinite(component._parts[""].parameters).all():
+                raise EstimationError(f"The resample has only one value in {training.X._label}.")
+        if freedom <= 0:
+            raise EstimationError(f"There are too few people for the terms of {training.X._label}.")
+        variance = 0.0 if isinstance(component, Binary) else component.sigma_**2
+        return cls(component, variance * n_people / freedom, freedom)
+
+    @property
+    def is_binary(self) -> bool:
+        """Whether the mediator is 0 or 1."""
+        return isinstance(self.component, Binary)
+
+    @property
+    def is_learnt(self) -> bool:
+        """Whether a scikit-learn estimator stands in for the regression."""
+        return self.component.estimator is not None
+
+    @property
+    def parameters(self) -> Floats:
+        """A coefficient for each column of the design, then the variance."""
+        n_columns = len(self.component._compiled.formulas[0].names)
+        return np.append(self.component._parts[""].parameters[:n_columns], self.variance)
+
+    def points(self, columns: Floats, rule: tuple[Floats, Floats]) -> Iterator[Point]:
+        """Yield the points for a design; `rule` has nodes and masses for a standard normal."""
+        compiled = self.component._compiled
+        mean = self.component.mean(StoredDesign(compiled.formulas[0], compiled.label, columns))
+        if self.is_binary:
+            yield Point(0.0, 1 - mean, -mean)
+            yield Point(1.0, mean, 1 - mean)
+            return
+        sigma = np.sqrt(self.variance)
+        for z, mass in zip(*rule, strict=True):
+            yield Point(mean + sigma * z, mass, z / sigma, (z * z - 1) / (2 * self.variance))
+
+    def covariance_root(self, training: Training) -> Floats:
+        """Return R such that R @ R.T is the model-based covariance of the parameters."""
+        regressors, inverse, _ = self._working(training)
+        root = regressors.to_design @ square_root(inverse * (self.variance or 1))
+        return block_diag(root, self.variance * np.sqrt(2 / self.degrees_of_freedom))
+
+    def influence(self, training: Training) -> Floats:
+        """Return each person's influence on the parameters, with a row for each."""
+        regressors, inverse, residuals = self._working(training)
+        scores = regressors.values * (training.weights * residuals)
+        squares = training.weights * residuals**2
+        shares = squares / squares.sum() - training.weights / training.weights.sum()
+        return np.vstack([regressors.to_design @ inverse @ scores, self.variance * shares])
+
+    def _working(self, training: Training) -> tuple[Regressors, Floats, Floats]:
+        """Return the solver's columns, the inverse of their weighted products, and residuals."""
+        regressors = Regressors.of(training.X, training.weights)
+        mean = self.component.mean(training.X)
+        weights = training.weights * (mean * (1 - mean) if self.is_binary else 1)
+        return regressors, invert(regressors.gram(weights)), training.y - mean

@@ -1,0 +1,99 @@
+"""The summary and the plots."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from causalsurv._summary import Section, Summary
+from causalsurv._typing import Floats
+from causalsurv.mediation._analysis import Analysis
+from causalsurv.mediation._concerns import FEW_EVENTS
+from causalsurv.mediation._decomposition import MEASURES, SCENARIOS
+from causalsurv.mediation._tables import Result
+from causalsurv.plotting import plot_curves
+from causalsurv.plotting._style import finish, line_style, literal
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_POINTS_ON_A_CURVE = 40
+_NAMES = {"pe_total": "Total indirect", "pe_pure": "Pure indirect"}
+
+
+def summarize(
+    analysis: Analysis, result: Result, table: pd.DataFrame, alpha: float, models: Mapping[str, Any]
+) -> Summary:
+    """Report the people, the models, one decomposition and the reasons to doubt it."""
+    variables = analysis.variables
+    facts = {"people": analysis.n_people, "events": analysis.n_events}
+    described = {name: getattr(model, "formula", None) for name, model in models.items()}
+    described = {
+        f"{name} ({type(models[name]).__name__})": formula or "fitted elsewhere"
+        for name, formula in described.items()
+    }
+    ratio = "hazard ratios" if analysis.is_cox else "mean survival time ratios"
+    setting = {
+        "comparison": f"{result.level(1)} against {result.level(0)}",
+        "effects": ratio if result.decomposition.ratios else "risk differences",
+        "covariates": "at their means" if result.decomposition.ratios else "standardised",
+        f"controlled {variables.mediator}": result.contrast.mediator_value,
+    }
+    shown = table.drop(columns=["scenario", "reference", "group", "cause"])
+    sections: list[Section] = [
+        ("Data", facts),
+        ("Models", described),
+        ("Decomposition", setting),
+        (f"Estimates with {100 * (1 - alpha):g}% intervals", shown),
+    ]
+    if analysis.replicates is not None:
+        sections += analysis.replicates.result._sections()
+    notes = [message for message, _ in analysis.concerns(result, list(MEASURES), alpha)]
+    if table["ci_method"].isna().all():
+        notes.append("With a plugged-in estimator, only bootstrap= gives intervals.")
+    if notes:
+        sections.append(("Notes", "\n".join(notes)))
+    return Summary(f"Mediation of {variables.exposure} through {variables.mediator}", sections)
+
+
+def time_grid(event_times: Floats, *, from_start: bool) -> Floats:
+    """Return times to draw, leaving out the last few events, and the first few unless asked."""
+    spare = min(FEW_EVENTS, len(event_times) // 4)
+    first, last = event_times[0 if from_start else spare], event_times[-1 - spare // 3]
+    return np.unique(np.linspace(first, last, _POINTS_ON_A_CURVE))
+
+
+def draw_survival(result: Result, alpha: float, xlabel: str, ax: Axes | None) -> Axes:
+    """Draw survival under the four natural scenarios, with bands for the two that are real."""
+    risks = result.to_frame(["risk"], alpha, "delta", None)
+    curves = []
+    for exposure, source in (SCENARIOS[at] for at in (0, 3, 2, 1)):
+        risk = risks[risks["scenario"] == result.describe(exposure, source)]
+        band = 1.0 if source == exposure else np.nan
+        curves.append(
+            risk.assign(
+                estimate=1 - risk["estimate"],
+                ci_lower=band - risk["ci_upper"],
+                ci_upper=band - risk["ci_lower"],
+            )
+        )
+    ax = plot_curves(pd.concat(curves), ax=ax, xlabel=xlabel, ylabel="Standardised survival")
+    for line in ax.get_lines()[-2:]:
+        line.set_linestyle("--")
+    return finish(ax, xlabel, "Standardised survival")
+
+
+def draw_proportions(
+    exact: pd.DataFrame, closed_form: pd.DataFrame | None, xlabel: str, ax: Axes | None
+) -> Axes:
+    """Draw each proportion against time with its band, and its closed form as a level line."""
+    named = exact.assign(scenario=exact["measure"].map(_NAMES), measure="proportion_explained")
+    ax = plot_curves(named.replace([np.inf, -np.inf], np.nan), ax=ax)
+    if closed_form is not None:
+        for at, row in enumerate(closed_form.itertuples()):
+            label = literal(f"{_NAMES[row.measure]}, closed form")
+            ax.axhline(row.estimate, color=line_style(at)["color"], linestyle="--", label=label)
+    return finish(ax, xlabel, "Proportion explained")

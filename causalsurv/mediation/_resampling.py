@@ -1,0 +1,66 @@
+"""The bootstrap: parameters when fitting, and risks from the same resamples when asked for."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from causalsurv._typing import Floats
+from causalsurv.data._table import Table
+from causalsurv.inference._replicates import BootstrapResult
+from causalsurv.inference._resampling import Resample, Resampler, run_bootstrap, run_replicates
+from causalsurv.mediation._closed_form import parameters_of
+from causalsurv.mediation._cohort import Cohort
+from causalsurv.mediation._decomposition import SCENARIOS
+from causalsurv.mediation._standardization import Rule, Standardization
+
+
+@dataclass(frozen=True)
+class Replicates:
+    """A finished bootstrap, and the means of drawing its resamples again."""
+
+    result: BootstrapResult
+    resampler: Resampler
+
+    @classmethod
+    def run(
+        cls, estimator: Any, cohort: Cohort, table: Table, seed: np.random.SeedSequence
+    ) -> "Replicates | None":
+        """Refit both models to each resample that the estimator asks for, if any."""
+        statistic = partial(_parameters, cohort)
+        result = run_bootstrap(estimator, statistic, table, order=cohort.rows, seed=seed)
+        if result is None:
+            return None
+        return cls(result, Resampler(cohort.rows, None, estimator.bootstrap.resample_size, seed))
+
+    def log_risks(
+        self, whole: Standardization, times: Floats, rule: Rule, n_jobs: int | None, verbose: bool
+    ) -> Floats:
+        """Return the log risks in each successful replicate; NaN where there are none."""
+        statistic = partial(_log_risks, whole, times, rule)
+        indices = self.result.indices.tolist()
+        finished = run_replicates(statistic, self.resampler, indices, n_jobs, verbose)
+        missing = np.full((len(times), len(SCENARIOS)), np.nan)
+        draws = [replicate.values.get("log_risks", missing) for replicate in finished]
+        return np.reshape(draws, (len(indices), *missing.shape))
+
+
+def _refit(cohort: Cohort, resample: Resample) -> Cohort:
+    # The counts are by row of the table, and stop short of it if some weights are 0.
+    counts = np.pad(resample.counts, (0, max(cohort.rows.max() + 1 - len(resample.counts), 0)))
+    return cohort.refit(counts[cohort.rows])
+
+
+def _parameters(cohort: Cohort, resample: Resample) -> dict[str, Floats]:
+    refitted = _refit(cohort, resample)
+    if cohort.mediator.is_learnt:
+        return {"parameters": refitted.outcome._coefficients}
+    return {"parameters": parameters_of(refitted)}
+
+
+def _log_risks(
+    whole: Standardization, times: Floats, rule: Rule, resample: Resample
+) -> dict[str, Floats]:
+    refitted = Standardization(_refit(whole.cohort, resample), whole.people, whole.contrast)
+    return {"log_risks": refitted.log_risks(times, rule)}

@@ -1,0 +1,118 @@
+"""Evaluating a model's terms at values that we choose: an exposure, a mediator, covariates."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from causalsurv._checks import check_number, show, suggest
+from causalsurv._typing import Floats
+from causalsurv.data._columns import plain_label
+from causalsurv.exceptions import SpecificationError
+from causalsurv.formula._bases import Scaling
+from causalsurv.formula._nodes import Node, walk
+from causalsurv.formula._operations import Position
+from causalsurv.formula._terms import Terms
+
+# Each variable's value: one per person, or one number for everybody.
+Values: TypeAlias = Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Variables:
+    """The names of the exposure and the mediator, and the terms that use them."""
+
+    exposure: str
+    mediator: str
+    mediator_terms: Terms
+    outcome_terms: Terms
+    strata: tuple[Node, ...] = ()
+
+    @property
+    def nodes(self) -> dict[str, Node]:
+        """Every variable that is read, by name."""
+        found = {node.name: node for node in self._walk() if node.name is not None}
+        return dict(sorted(found.items()))
+
+    @property
+    def covariates(self) -> dict[str, Node]:
+        """The variables other than the exposure and the mediator."""
+        special = self.exposure, self.mediator
+        return {name: node for name, node in self.nodes.items() if name not in special}
+
+    @property
+    def categorical(self) -> set[str]:
+        """The variables that are labels, and so have no mean."""
+        coded = [node.inputs[0] for node in self._walk() if isinstance(node.function, Position)]
+        return {x.name for x in coded if x.name} | {n for n, x in self.nodes.items() if x.is_text}
+
+    def encode(self, argument: str, name: str, value: Any) -> float:
+        """Return the number that stands for a value that the user gave a variable."""
+        levels = self.nodes[name].levels
+        if levels is None or not levels.is_text:
+            return check_number(argument, value)
+        code = levels.encode(plain_label(value)) if np.ndim(value) == 0 else np.nan
+        if np.isnan(code):
+            raise SpecificationError(
+                f"{argument}={show(value)} is not a level of {show(name)}. "
+                + suggest(value, levels.labels)
+            )
+        return code
+
+    def decode(self, name: str, value: float) -> Any:
+        """Return a variable's value as the user would write it."""
+        levels = self.nodes[name].levels
+        return levels.labels[int(value)] if levels and levels.is_text else float(value)
+
+    def encode_covariates(self, at: Any) -> dict[str, float]:
+        """Check and encode the argument `at`."""
+        if at is not None and not hasattr(at, "items"):
+            raise SpecificationError(f'at must be a dict such as {{"age": 50}}, not {show(at)}.')
+        chosen = {} if at is None else dict(at.items())
+        for name in chosen.keys() - self.covariates.keys():
+            advice = "Set it with a, a_star or mediator_value."
+            if name not in (self.exposure, self.mediator):
+                advice = suggest(name, self.covariates)
+            raise SpecificationError(f"at names {show(name)}, which is not a covariate. {advice}")
+        return {name: self.encode(f"at[{name!r}]", name, x) for name, x in chosen.items()}
+
+    def _walk(self) -> list[Node]:
+        return list(walk([*self.mediator_terms.nodes, *self.outcome_terms.nodes, *self.strata]))
+
+
+def evaluate(terms: Terms, values: Values, n: int) -> Floats:
+    """Return the design of n people, with one row per term."""
+    known: dict[str, Any] = {}
+    with np.errstate(all="ignore"):
+        for node in walk(terms.nodes):
+            if node.function is not None:
+                known[node.key] = node.function(*(known[source.key] for source in node.inputs))
+            else:
+                value = node.constant if node.name is None else values[node.name]
+                known[node.key] = np.asarray(value, dtype=float)
+    columns = np.empty((len(terms.nodes), n))
+    for at, node in enumerate(terms.nodes):
+        columns[at] = known[node.key]
+    if not np.isfinite(columns).all():
+        term, person = np.argwhere(~np.isfinite(columns))[0]
+        names = sorted(terms.nodes[term].variables)
+        where = ", ".join(f"{x} = {np.broadcast_to(values[x], n)[person]:.4g}" for x in names)
+        raise SpecificationError(
+            f"The term {terms.names[term]!r} is undefined at {where}. Ask for levels that are in "
+            "the data. A Normal mediator can take any value, so transform its column beforehand "
+            "instead of taking its logarithm or root in a formula."
+        )
+    return columns
+
+
+def degree(node: Node, name: str) -> float:
+    """Return the degree of a term as a polynomial in one variable; infinity if it is none."""
+    if name not in node.variables or node.name is not None:
+        return float(node.name == name)
+    inner = [degree(source, name) for source in node.inputs]
+    if node.function is np.multiply:
+        return sum(inner)
+    linear = node.function in (np.add, np.subtract, np.negative, np.positive)
+    scaled = isinstance(node.function, Scaling) or (node.function is np.divide and not inner[1])
+    return max(inner) if linear or scaled else np.inf
