@@ -10,8 +10,8 @@ from causalsurv._typing import Array, Floats
 from causalsurv.data._columns import Levels
 from causalsurv.data._panel import Panel
 from causalsurv.data._table import Table
-from causalsurv.exceptions import SpecificationError
-from causalsurv.formula._history import Baseline, Clock, State
+from causalsurv.exceptions import DataError, SpecificationError
+from causalsurv.formula._history import Baseline, Clock, Lag, State
 from causalsurv.formula._nodes import Node, walk
 
 
@@ -95,6 +95,13 @@ class Evaluator:
         x = self.column(node.inputs[0])
         if not isinstance(node.history, Baseline) and not self.table.followed.all():
             for source in walk(node.inputs):
+                # A comparison would hide that the baseline value is still undefined.
+                if isinstance(source.history, Baseline) and not isinstance(node.history, Lag):
+                    raise DataError(
+                        "baseline(...) is undefined before period 0, yet a running function reads "
+                        f"it for {self.table.who(int(self.table.followed.argmin()))}. Put the "
+                        "value in a column of its own, or remove the rows before period 0."
+                    )
                 if source.name is not None and source.name in node.inputs[0].current:
                     self.table.refuse(
                         np.isnan(self.column(source)),

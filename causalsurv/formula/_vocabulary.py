@@ -14,7 +14,7 @@ from causalsurv._typing import Floats
 from causalsurv.data._columns import Levels
 from causalsurv.exceptions import SpecificationError
 from causalsurv.formula._bases import Cut, Polynomial, RestrictedCubicSpline, Scaling, Spline
-from causalsurv.formula._factors import MAX_COLUMNS, Basis, Category
+from causalsurv.formula._factors import Basis, Category
 from causalsurv.formula._history import (
     Baseline,
     Cumulative,
@@ -28,6 +28,7 @@ from causalsurv.formula._operations import Pick, power
 
 Observed: TypeAlias = Callable[[Node], Floats]
 
+MAX_BASIS_COLUMNS = 100  # a basis is learnt before the size of the whole design is known
 MAX_WINDOW = 10_000  # each period of a lag or window is one stored value per person
 
 
@@ -115,8 +116,9 @@ def _columns(basis: Any, x: Node, names: Any) -> dict[str, Node]:
 
 
 def _check_size(size: Any) -> None:
+    size = len(size) if isinstance(size, list) else size
     if isinstance(size, Real):
-        check_number("the number of columns", size, 0, MAX_COLUMNS)
+        check_number("the number of columns or knots", size, 0, MAX_BASIS_COLUMNS)
 
 
 def rcs(observed: Observed, x: Any, knots: Any = 4) -> Basis:
@@ -129,7 +131,8 @@ def rcs(observed: Observed, x: Any, knots: Any = 4) -> Basis:
 
 def spline(kind: str, observed: Observed, x: Any, *args: Any, **options: Any) -> Basis:
     """Return one of formulaic's splines."""
-    _check_size(args[0] if args else options.get("df"))
+    for size in [*args[:2], options.get("df"), options.get("knots")]:
+        _check_size(size)
     basis, names = Spline.learn(kind, observed(as_number(x)), *args, **options)
     return Basis(_columns(basis, as_number(x), names))
 

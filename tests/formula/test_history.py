@@ -148,8 +148,14 @@ def test_a_gap_before_baseline_matters_only_if_it_is_read():
     for formula in ["lag(x)", "cumsum(x > 0)", "time_since(x)", "baseline(lag(x))"]:
         with pytest.raises(DataError, match="'x' is missing for person 7 in period -1"):
             design(formula, frame)
+
+
+def test_baseline_has_no_value_before_period_zero():
+    frame = pd.DataFrame({"id": 7, "t": [-1, 0, 1], "x": [5, 1, 2]})
+    with pytest.raises(DataError, match=r"undefined before period 0.* person 7 in period -1"):
+        design("cumsum(x > baseline(x))", frame)
     with pytest.raises(DataError, match="is nan for person 7 in period 0"):
-        design("cumsum(baseline(x))", frame)
+        design("lag(x - baseline(x))", frame)
 
 
 @pytest.mark.parametrize(
@@ -169,3 +175,20 @@ def test_a_gap_before_baseline_matters_only_if_it_is_read():
 def test_bad_arguments_are_refused(expression, message):
     with pytest.raises(SpecificationError, match=message):
         evaluate(expression, ragged_panel())
+
+
+@pytest.mark.parametrize(
+    ("expression", "expected"),
+    [
+        ("lag(x)", [0, 2, 4, 0]),
+        ("lag(x, 2, fill='first')", [2, 2, 2, 4]),
+        ("cumsum(x)", [2, 6, 6, 12]),
+        ("lag(cumavg(x))", [0, 2, 3, 2]),
+        ("rolling_mean(x, 2)", [2, 3, 2, 3]),
+        ("time_since(x)", [0, 0, 1, 0]),
+        ("baseline(x)", [np.nan, 4, 4, 4]),
+    ],
+)
+def test_one_person_worked_by_hand(expression, expected):
+    frame = pd.DataFrame({"id": 1, "t": [-1, 0, 1, 2], "x": [2, 4, 0, 6]})
+    assert_array_equal(evaluate(expression, frame), expected)
