@@ -22,7 +22,7 @@ def snaft(**options):
         end_col="end",
         duration_col="length",
         exposure=models.Binary("exposed ~ lag(exposed) + sick", where="at_work == 1"),
-        censoring=[models.Hazard("lost ~ sick + exposed"), models.Hazard("other ~ sick")],
+        censoring=[models.Hazard("lost ~ sick + cumsum(exposed)"), models.Hazard("other ~ sick")],
         **options,
     )
 

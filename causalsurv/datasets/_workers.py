@@ -10,13 +10,14 @@ from causalsurv._typing import Array, Floats, RandomState
 from causalsurv.datasets._simulated import SimulatedData
 from causalsurv.inference._seeds import root_seed, stream
 
-_AGES = np.arange(30, 56)
-_ENDS = np.arange(15, 33)
+_AGES = np.arange(35, 51)
+_ENDS = np.arange(15, 26)
 _CLOSING_YEAR = 2020
 _HORIZON = 15
 _SICK_AT_HIRE = 0.05
-# Yearly rates for an unexposed worker hired at 45.
-_FALLING_SICK, _DYING_HEALTHY, _DYING_SICK = 0.08, 0.005, 0.16
+# Yearly rates at a biological age of 45, and the yearly growth of their logarithms.
+_FALLING_SICK, _DYING_HEALTHY, _DYING_SICK = 0.05, 0.004, 0.08
+_AGEING = 0.08
 _STEPS_IN_YEAR = 50  # at which the true survival curves are evaluated
 
 
@@ -29,7 +30,7 @@ def make_worker_cohort(
 ) -> SimulatedData:
     """Simulate workers with healthy-worker survivor bias and informative censoring.
 
-    Workers fall sick and die on a biological clock, which runs ``exp(psi)`` times as fast while
+    Workers age, fall sick and die on a biological clock, which runs ``exp(psi)`` times as fast while
     they are exposed. So a structural accelerated failure time model holds exactly. Sick workers
     die sooner, move to cleaner jobs and leave work, and only those at work are exposed. Sickness
     is thus both a confounder of later exposure and an effect of earlier exposure.
@@ -38,13 +39,13 @@ def make_worker_cohort(
 
         Binary("at_work ~ sick", where="lag(at_work) == 1", otherwise=0)
         Binary("exposed ~ lag(exposed) + sick", where="at_work == 1", otherwise=0)
-        Hazard("lost ~ sick + exposed")
+        Hazard("lost ~ sick + cumsum(exposed)")
         Hazard("other ~ sick")
 
     and these, which the g-formula also needs, are very nearly so::
 
-        Absorbing("sick ~ lag(exposed) + age")
-        Hazard("dead ~ sick * exposed + sick * age")
+        Absorbing("sick ~ lag(exposed) + lag(cumsum(exposed)) + age + year")
+        Hazard("dead ~ sick * (exposed + cumsum(exposed) + age + year)")
 
     Parameters
     ----------
@@ -90,10 +91,10 @@ def make_worker_cohort(
 
 
 def _frailty(age: Array) -> Floats:
-    return np.exp(0.03 * (age - 45))
+    return np.exp(_AGEING * (age - 45))
 
 
-def _chance_of_staying_at_work(sick: Array) -> Floats:
+def _chance_of_staying_at_work(sick: Array | int) -> Floats:
     return expit(3.5 - 2.0 * sick)
 
 
@@ -104,6 +105,8 @@ def _hire(n: int, rng: np.random.Generator) -> dict[str, Array]:
     onset = np.where(rng.random(n) < _SICK_AT_HIRE, 0, waits[0] / _FALLING_SICK)
     healthy_death = waits[1] / _DYING_HEALTHY
     death = np.where(healthy_death < onset, healthy_death, onset + waits[2] / _DYING_SICK)
+    # Those waits are at the rates of the day of hire; ageing shortens them.
+    onset, death = np.log1p(_AGEING * np.array([onset, death])) / _AGEING
     end = rng.choice(_ENDS, n)
     return {"id": np.arange(n), "age": age, "end": end, "onset": onset, "death": death}
 
@@ -114,13 +117,14 @@ def _follow(
     """Record each worker's years until death, censoring or the close of the study."""
     n = len(workers["id"])
     clock, at_work, exposed = np.zeros(n), np.ones(n, dtype=bool), np.zeros(n, dtype=bool)
-    followed, years = np.ones(n, dtype=bool), []
+    followed, years_exposed, years = np.ones(n, dtype=bool), np.zeros(n), []
     for year in range(_ENDS.max()):
         draws = rng.random((4, n))
         sick = workers["onset"] <= clock
         at_work = at_work & ((year == 0) | (draws[0] < _chance_of_staying_at_work(sick)))
         exposed = at_work & (draws[1] < expit(-0.2 + 1.0 * exposed - 0.8 * sick))
-        lost = censoring & (draws[2] < expit(-4.8 + 0.7 * sick + 1.4 * exposed))
+        years_exposed += exposed
+        lost = censoring & (draws[2] < expit(-4.8 + 0.7 * sick + 0.16 * years_exposed))
         other = censoring & ~lost & (draws[3] < expit(-5.0 + 1.2 * sick))
         speed = np.exp(psi * exposed)
         left = (workers["death"] - clock) / speed
@@ -165,23 +169,27 @@ def _truth(psi: float) -> dict[str, float]:
 
 def _survival(psi_at_work: float, psi_after: float) -> Floats:
     """Run the process on shares of the cohort instead of people; return its survival curve."""
-    # Axes: at work or not, then age.
-    step = np.exp([[psi_at_work], [psi_after]]) * _frailty(_AGES) / _STEPS_IN_YEAR
+    # Columns are ages at hire. Row 0 is those at work, and each year adds a row for its leavers.
+    hired = np.full((1, len(_AGES)), 1 / len(_AGES))
+    healthy, sick, clock = (1 - _SICK_AT_HIRE) * hired, _SICK_AT_HIRE * hired, np.zeros((1, 1))
     leaving_health = _FALLING_SICK + _DYING_HEALTHY
-    stay_healthy, stay_sick = np.exp(-leaving_health * step), np.exp(-_DYING_SICK * step)
-    fall_sick = _FALLING_SICK * (stay_healthy - stay_sick) / (_DYING_SICK - leaving_health)
-    hired = np.outer([1, 0], np.full(len(_AGES), 1 / len(_AGES)))
-    healthy, sick = (1 - _SICK_AT_HIRE) * hired, _SICK_AT_HIRE * hired
-    curve = [1.0]
+    curve = [np.ones(1)]
     for _ in range(_HORIZON):
-        for _ in range(_STEPS_IN_YEAR):
-            healthy, sick = healthy * stay_healthy, sick * stay_sick + healthy * fall_sick
-            curve.append((healthy + sick).sum())
-        for shares, staying in zip(
-            (healthy, sick), _chance_of_staying_at_work(np.arange(2)), strict=True
-        ):
-            shares += np.outer([-1, 1], (1 - staying) * shares[0])
-    return np.array(curve)
+        speed = np.exp([psi_at_work, *[psi_after] * (len(clock) - 1)])[:, np.newaxis]
+        passed = np.linspace(0, 1, _STEPS_IN_YEAR + 1)[1:, np.newaxis, np.newaxis] * speed
+        wear = _frailty(_AGES + clock) * np.expm1(_AGEING * passed) / _AGEING
+        stay_healthy, stay_sick = np.exp(-leaving_health * wear), np.exp(-_DYING_SICK * wear)
+        fall_sick = _FALLING_SICK * (stay_healthy - stay_sick) / (_DYING_SICK - leaving_health)
+        healthy, sick = healthy * stay_healthy, sick * stay_sick + healthy * fall_sick
+        curve.append((healthy + sick).sum(axis=(1, 2)))
+        healthy, sick = _leave_work(healthy[-1], sick=0), _leave_work(sick[-1], sick=1)
+        clock = np.vstack([clock + speed, clock[0] + speed[0]])
+    return np.concatenate(curve)
+
+
+def _leave_work(shares: Floats, sick: int) -> Floats:
+    leavers = shares[0] * (1 - _chance_of_staying_at_work(sick))
+    return np.vstack([shares[0] - leavers, shares[1:], leavers])
 
 
 def _cox_limit(survival: Floats, reference: Floats) -> float:

@@ -90,6 +90,7 @@ class RPSFTEstimator(GEstimator):
     """
 
     _word = "treated"
+    _time_label = "Time since randomisation"
     _test: ArmTest
 
     def __init__(
@@ -156,7 +157,6 @@ class RPSFTEstimator(GEstimator):
         cells = test.arm.astype(np.intp) + (0 if test.strata is None else 2 * test.strata)
         self._estimate(test, test.resampled, table, columns, seed, cells)
         self.arms_, self._arms, self._covariates = arms.labels, arms, covariates
-        self._time_label = f"Time since randomisation ({self.duration_col})"
         return self
 
     def score(self, X: pd.DataFrame, y: None = None) -> float:
@@ -183,7 +183,9 @@ class RPSFTEstimator(GEstimator):
         for at, name in enumerate(["control_arm", "experimental_arm"]):
             curve = untreated.take(self._test.arm == at).at(times)
             table.add("survival", curve, scenario=name, time=times)
-        return plot_survival(table.to_frame(), f"Untreated time ({self.duration_col})", ax)
+        return plot_survival(
+            table.to_frame(), "Time since randomisation, had nobody been treated", ax
+        )
 
     def _check_options(self) -> None:
         super()._check_options()

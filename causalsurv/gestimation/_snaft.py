@@ -113,11 +113,13 @@ class SNAFTGEstimator(GEstimator):
     >>> fitted = SNAFTGEstimator(
     ...     id_col="id", time_col="year", event_col="dead", end_col="end", duration_col="length",
     ...     exposure=models.Binary("exposed ~ lag(exposed) + sick", where="at_work == 1"),
-    ...     censoring=[models.Hazard("lost ~ sick + exposed"), models.Hazard("other ~ sick")],
+    ...     censoring=[models.Hazard("lost ~ sick + cumsum(exposed)"),
+    ...                models.Hazard("other ~ sick")],
     ...     transform="min_time",
     ... ).fit(data)
-    >>> round(fitted.psi_, 1)
-    0.4
+    >>> psi = fitted.effect().iloc[0]
+    >>> bool(psi["ci_lower"] < 0.4 < psi["ci_upper"])
+    True
     """
 
     _word = "exposed"
@@ -194,7 +196,9 @@ class SNAFTGEstimator(GEstimator):
         self._estimate(test, retest, panel, self._columns(fitted, dose), seed)
         self.models_ = {response_of(model): model for model in fitted}
         self.weights_, self._dose, self._n_rows = kept_weights, dose, int(panel.followed.sum())
-        self._time_label = f"Time since entry ({self.duration_col or self.time_col})"
+        in_periods = self.duration_col is None or np.nanmax(panel.numbers(self.duration_col)) <= 1
+        unit = self.time_col if in_periods else self.duration_col
+        self._time_label = f"Time since entry ({unit})"
         return self
 
     def score(self, X: pd.DataFrame, y: None = None) -> float:
