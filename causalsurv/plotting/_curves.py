@@ -84,9 +84,9 @@ def plot_curves(
     table = table.dropna(subset=x)
     names = describe_rows(table, [name for name in _LABELS if name != x]).to_numpy()
     table = table.reset_index(drop=True)
-    if pd.MultiIndex.from_arrays([names, table[x]]).has_duplicates and not step:
+    if not step and (table["estimate"].groupby([names, table[x]]).nunique() > 1).any():
         raise SpecificationError(
-            f"A curve has several rows at one {x!r}. To compare tables, name them: "
+            f"A curve has several values at one {x!r}. To compare tables, name them: "
             'pandas.concat({"first": a, "second": b}).'
         )
     ax = get_axes(ax)

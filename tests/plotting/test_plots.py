@@ -61,8 +61,8 @@ def test_forest_plots_fit_side_by_side_with_long_names():
 def test_concatenated_tables_never_merge_into_one_curve():
     ax = plot_curves(pd.concat({"crude": RISKS[:2], "adjusted": RISKS[:2]}))
     assert legend(ax) == ["crude", "adjusted"]
-    with pytest.raises(SpecificationError, match="several rows at one 'time'"):
-        plot_curves(pd.concat([RISKS, RISKS]))
+    with pytest.raises(SpecificationError, match="several values at one 'time'"):
+        plot_curves(pd.concat([RISKS, RISKS.assign(estimate=0.5)]))
 
 
 def test_many_curves_all_look_different():
