@@ -18,7 +18,7 @@ _WORDS = re.compile(r"(?<![a-z])(?:years?(?: old| of age)?|yrs?|y|age[sd]?)(?![a
 _DASHES = re.compile("[\u2010-\u2015\u2212]")
 _OPEN = r"(?:\+|plus|-|(?:and|or|&) ?(?:over|older|above|more|up|later))"
 _FORMS = {
-    "start": r"(-?\d+(?:\.\d+)?)",
+    "start": r"(-?\d+(?:\.\d+)?(?:e[-+]\d+)?)",
     "range": rf"{_NUMBER} ?(?:-|to|_) ?{_NUMBER}",
     "interval": rf"[\[(] ?(-?[\d.]+|-inf) ?[,;] ?(-?[\d.]+|inf) ?[\])]|{_NUMBER} ?- ?< ?{_NUMBER}",
     "below": rf"(?:<|under|less than|before) ?{_NUMBER}",
@@ -117,7 +117,9 @@ def _ends_are_included(lower: Floats, upper: Floats, ranges: Any) -> bool:
         return False
     inner = lower[ranges] < lower.max()
     touching = inner.any() and np.isin(ends[inner], lower).all() and (widths > 0).all()
-    return not (touching and np.isin(widths[~inner], widths[inner]).all())
+    # One shared end alone may be a slip, as in 15-19, 19+, unless it is a round number.
+    regular = inner.sum() > 1 or (ends[inner] % 5 == 0).all()
+    return not (touching and regular and np.isin(widths[~inner], widths[inner]).all())
 
 
 def _warn_of_skipped_band(starts: Floats, axis: str) -> None:

@@ -157,7 +157,7 @@ class CMRCalculator(CausalEstimator):
         results = Results(cohort, Integrator(causes.grid, self.step), groups, self.ci)
         for message, category in notes:
             warn(message, category)
-        self.bootstrap_ = results.resample(self, table)
+        self.bootstrap_ = results.resample(self)
         self.causes_, self.groups_, self.outside_ = results.causes, results.groups, outside
         self._results, self._layout, self._causes = results, layout, causes
         self._outside, self._notes = self.outside, [message for message, _ in notes]

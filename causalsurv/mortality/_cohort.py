@@ -40,10 +40,6 @@ class Cohort:
     def __getitem__(self, people: Any) -> Self:
         return replace(self, **{f.name: getattr(self, f.name)[people] for f in fields(self)})
 
-    def content_order(self) -> Integers:
-        """Order people by their values, so that resamples ignore ids and the order of rows."""
-        return np.lexsort([getattr(self, f.name) for f in fields(self)])
-
 
 @dataclass(frozen=True)
 class CohortLayout:

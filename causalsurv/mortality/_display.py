@@ -25,8 +25,8 @@ if TYPE_CHECKING:
 TABLE_MEASURES = ["observed", "expected_classical", "smr", "expected", "cmr"]
 CURVES = {
     "observed": {"label": "Observed", "color": INK},
-    "expected": {"label": "Expected, counterfactual (CMR)", "color": COLORS[0]},
-    "expected_classical": {"label": "Expected, classical (SMR)", "color": COLORS[1], "ls": "--"},
+    "expected": {"label": "Counterfactual\nexpected (CMR)", "color": COLORS[0]},
+    "expected_classical": {"label": "Classical\nexpected (SMR)", "color": COLORS[1], "ls": "--"},
 }
 _MARKERS = {"smr": {"color": COLORS[1], "marker": "s"}, "cmr": {"color": COLORS[0], "marker": "o"}}
 

@@ -8,13 +8,14 @@ from typing import Any
 from causalsurv.data._columns import plain_label
 
 _WHOLE_NUMBER = re.compile(r"0*(\d+?)(?:\.0+)?", re.ASCII)
+FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}  # from East Asian keyboards
 
 
 def fold(label: Any) -> str:
     """Return a key that ignores letter case, spacing, and whether a number is held as text."""
     label = plain_label(label)
     text = "" if label is None else str(int(label) if isinstance(label, bool) else label)
-    text = " ".join(unicodedata.normalize("NFKC", text).casefold().split())
+    text = " ".join(unicodedata.normalize("NFC", text).translate(FULL_WIDTH).casefold().split())
     whole = _WHOLE_NUMBER.fullmatch(text)
     return whole[1] if whole else text
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from causalsurv._checks import show
 from causalsurv.exceptions import DataError
+from causalsurv.mortality._labels import FULL_WIDTH
 
 _BLANKS = " '\u00a0\u2009\u202f\u2019"
 _SEPARATORS = {".": "," + _BLANKS, ",": "." + _BLANKS}
@@ -25,7 +26,7 @@ def parse_number(cell: Any, mark: str) -> float | None:
     """Return a cell's number if `mark` is the decimal mark, or None if it then holds none."""
     if not isinstance(cell, str):
         return float(cell) if isinstance(cell, int | float) else None
-    text = cell.replace("\u2212", "-").removeprefix("'")
+    text = cell.translate(FULL_WIDTH).replace("\u2212", "-").removeprefix("'")
     return float(text.translate(_PLAIN[mark])) if _NUMERALS[mark].fullmatch(text) else None
 
 
@@ -39,6 +40,18 @@ def read_numbers(cells: pd.DataFrame, mark: str | None, usual: set[str]) -> pd.D
     readings = {way: {cell: parse_number(cell, way) for cell in distinct} for way in ".,"}
     numbers = readings[mark or _find_mark(cells, readings["."], readings[","], usual)]
     return cells.map(lambda cell: cell if numbers[cell] is None else numbers[cell])
+
+
+def mark_of_counts(deaths: pd.DataFrame, population: pd.Series) -> str | None:
+    """Return the decimal mark if deaths, being whole numbers, show the thousands separator."""
+    counts = {cell for cell in deaths.to_numpy().ravel() if isinstance(cell, str)}
+    for mark, separator in (".,", ",."):
+        grouped = re.compile(rf"0|[1-9]\d{{0,2}}(?:[{separator}]\d{{3}})*")
+        if any(separator in count for count in counts) and all(
+            grouped.fullmatch(cell) for cell in counts | set(map(str, population))
+        ):
+            return mark
+    return None
 
 
 def _find_mark(cells: pd.DataFrame, point: dict, comma: dict, usual: set[str]) -> str:

@@ -55,7 +55,7 @@ def adapt_hmd(sheet: Sheet, arguments: dict[str, Any]) -> tuple[Sheet, dict[str,
             DataWarning,
         )
         known["ages"] = (0, end)  # type: ignore[assignment]
-    return sheet, known | arguments
+    return _close_years(sheet, "year"), known | arguments
 
 
 def adapt_wonder(sheet: Sheet, arguments: dict[str, Any]) -> tuple[Sheet, dict[str, Any]]:
@@ -92,15 +92,27 @@ def adapt_wonder(sheet: Sheet, arguments: dict[str, Any]) -> tuple[Sheet, dict[s
             "rates: join the to_frame() of each export in one RateTable.",
             DataWarning,
         )
-    return sheet, known | arguments
+    return _close_years(sheet, "year code") if "year" in grouped else sheet, known | arguments
+
+
+def _close_years(sheet: Sheet, column: str) -> Sheet:
+    """Write 2020 as 2020-2020: these are single years, not the starts of longer periods."""
+    at = [fold(cell) for cell in sheet.header].index(column)
+    rows = {}
+    for line, row in sheet.rows.items():
+        year = fold(row[at]) if len(row) > at else ""
+        rows[line] = [*row[:at], f"{year}-{year}", *row[at + 1 :]] if year.isdigit() else row
+    return replace(sheet, rows=rows)
 
 
 def _wonder_rows(sheet: Sheet, notes_at: int, age_at: int) -> tuple[dict[int, Row], list[str]]:
     """Separate the cells from the footer, leaving out totals and deaths at an unknown age."""
     rows, footer = {}, []
     for line, row in sheet.rows.items():
-        if all(cell == "" for cell in row[notes_at + 1 :]):
-            footer.append(str(row[notes_at]) if len(row) > notes_at else "")
-        elif fold(row[notes_at]) != "total" and "not stated" not in map(fold, row[age_at:][:1]):
+        filled = [cell for cell in row if cell != ""]
+        cells = dict(enumerate(row))
+        if len(filled) == 1:
+            footer.append(str(filled[0]))
+        elif fold(cells.get(notes_at)) != "total" and fold(cells.get(age_at)) != "not stated":
             rows[line] = row
     return rows, footer

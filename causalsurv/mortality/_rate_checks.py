@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from causalsurv._checks import show, show_some, suggest, warn
 from causalsurv._typing import Floats
 from causalsurv.exceptions import DataError, DataWarning, SpecificationError
+from causalsurv.mortality._causes import code_span
 from causalsurv.mortality._labels import fold
 from causalsurv.mortality._rate_grid import RateGrid
 
@@ -22,6 +24,7 @@ _OLD_AGE, _HIGHEST_RATE, _HIGHEST_OLD_AGE_RATE = 85, 2, 50
 def complete_causes(grid: RateGrid, all_causes: Any) -> RateGrid:
     """Replace an all-cause rate by what the other causes leave of it."""
     at = _find_total(grid.causes, all_causes)
+    _refuse_nested_codes([cause for i, cause in enumerate(grid.causes) if i != at])
     if at is None:
         _refuse_unnamed_total(grid)
         return grid
@@ -87,6 +90,18 @@ def _find_total(causes: list[Any], all_causes: Any) -> int | None:
         names = show_some(causes[at] for at in found)
         raise DataError(f"The rates have several all-cause rows, {names}. Keep one of them.")
     return found[0] if found else None
+
+
+def _refuse_nested_codes(causes: list[Any]) -> None:
+    # Plain whole numbers may be mere serial numbers.
+    codes = [str(cause) for cause in causes if not fold(cause).isdigit()]
+    spans = sorted((span, code) for code in codes if (span := code_span(code)))
+    for (span, code), (next_span, next_code) in pairwise(spans):
+        if next_span[0] <= span[1]:
+            raise DataError(
+                f"The causes {show(code)} and {show(next_code)} overlap, so some deaths would "
+                "count twice. Keep one, or subtract the narrower from the wider and rename it."
+            )
 
 
 def _refuse_unnamed_total(grid: RateGrid) -> None:

@@ -13,9 +13,11 @@ from causalsurv.exceptions import DataError, DataWarning, SpecificationError
 from causalsurv.mortality import _publishers as publishers
 from causalsurv.mortality._bands import parse_label
 from causalsurv.mortality._labels import as_list, find_name, fold
-from causalsurv.mortality._numerals import parse_number, read_numbers
+from causalsurv.mortality._numerals import mark_of_counts, parse_number, read_numbers
 from causalsurv.mortality._rate_rows import TOTALS, RateLayout
 from causalsurv.mortality._sheets import NoHeaderError, Row, Sheet, read_sheet
+
+_SAME_IN_ALL_CODE_PAGES = dict.fromkeys(map(ord, "\u00a0\u2013\u2014\u2018\u2019\u201c\u201d"))
 
 
 def read_rate_file(
@@ -82,21 +84,29 @@ def _to_frame(sheet: Sheet, layout: RateLayout, decimal: str | None) -> pd.DataF
             )
     if sheet.guessed_encoding:
         _warn_of_code_page(frame.drop(columns=numeric))
+    if decimal is None and layout.deaths_col is not None:
+        decimal = mark_of_counts(frame[numeric[:-1]], frame[numeric[-1]])
     frame[numeric] = read_numbers(frame[numeric], decimal, _usual_marks(sheet, layout))
     return frame
 
 
 def _without_notes(frame: pd.DataFrame, layout: RateLayout, numeric: list[Any]) -> pd.DataFrame:
-    """Drop comments, a total and the notes below the table; a row with a band always stays."""
-    axes = [name for name in (layout.age_col, layout.period_col) if name in layout.key_cols]
-    bands = [get_series(frame, find_name(name, frame.columns)) for name in axes]
-    values = [get_series(frame, name) for name in numeric]
+    """Drop a row of units, comments, and the total and notes below the table."""
+
+    def columns(names: list[Any]) -> list[pd.Series]:
+        return [get_series(frame, find_name(name, frame.columns)) for name in names]
+
+    cause = find_name(layout.cause_col, frame.columns)
+    labels = columns(layout.key_cols + [cause] * (cause in frame.columns))
+    bands = columns([col for col in (layout.age_col, layout.period_col) if col in layout.key_cols])
+    values = columns(numeric)
 
     def is_note(at: int) -> bool:
-        if bands and all(parse_label(column.iloc[at]) for column in bands):
-            return False
-        if bands and any(fold(cell) in TOTALS for cell in frame.iloc[at]):
-            return not any(parse_label(column.iloc[at]) for column in bands)
+        words = {fold(column.iloc[at]) for column in labels}
+        if "" in words and words & TOTALS:
+            return True
+        if all(parse_label(column.iloc[at]) for column in bands) and "" not in words:
+            return False  # a cell without a rate, which must be refused
         return all(parse_number(v.iloc[at], mark) is None for v in values for mark in ".,")
 
     end = len(frame)
@@ -104,9 +114,8 @@ def _without_notes(frame: pd.DataFrame, layout: RateLayout, numeric: list[Any]) 
         end -= 1
     if end == 0:
         raise DataError("The file has a header but no rates below it.")
-    frame = frame.iloc[:end]
-    comments = [at for at, cell in enumerate(frame.iloc[:, 0]) if str(cell).startswith("#")]
-    return frame.drop(index=frame.index[[at for at in comments if is_note(at)]])
+    comments = [at for at, cell in enumerate(frame.iloc[:end, 0]) if str(cell).startswith("#")]
+    return frame.iloc[:end].drop(index=frame.index[list(filter(is_note, {0, *comments}))])
 
 
 def _usual_marks(sheet: Sheet, layout: RateLayout) -> set[str]:
@@ -119,7 +128,7 @@ def _usual_marks(sheet: Sheet, layout: RateLayout) -> set[str]:
 
 def _warn_of_code_page(labels: pd.DataFrame) -> None:
     for label in pd.unique(labels.to_numpy().ravel()):
-        if any(letter.isalpha() and not letter.isascii() for letter in str(label)):
+        if not str(label).translate(_SAME_IN_ALL_CODE_PAGES).isascii():
             warn(
                 f"The file is not UTF-8, and was read as Windows-1252. If {show(label)} is spelt "
                 'rightly, pass encoding="cp1252"; if not, pass the encoding that it has.',

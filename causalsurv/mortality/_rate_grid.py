@@ -100,9 +100,9 @@ def fill_grid(
         raise DataError(
             f"The rates have a gap: there is none for "
             f"{grid.describe(*divmod(int(counts.argmin()), shape[3]))} (cells without a rate: "
-            f"{(counts == 0).sum():,}). Add the rows, with 0 where nobody died, or leave those "
-            "bands out with ages= or periods=. A CDC WONDER export needs its zero and suppressed "
-            "values shown."
+            f"{(counts == 0).sum():,}). Look for a misspelt label, add the rows (with 0 where "
+            "nobody died), or leave those bands out with ages= or periods=. A CDC WONDER export "
+            "needs its zero and suppressed values shown."
         )
     grid.rates.flat[slot] = rates[row]
     return replace(grid, likely_oldest=age.likely_end if np.isinf(age_bounds[-1]) else np.inf)

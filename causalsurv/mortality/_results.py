@@ -49,11 +49,13 @@ class Results:
         self.totals = add_up(cohort, integrator, AT_END)
         self.bootstrap: BootstrapResult | None = None
 
-    def resample(self, estimator: Any, table: Table) -> BootstrapResult | None:
+    def resample(self, estimator: Any) -> BootstrapResult | None:
         """Run the estimator's bootstrap, if it has one, within the subgroups."""
         seed = root_seed(estimator.random_state)
         if settings := check_bootstrap(estimator.bootstrap):
-            order, group = self.cohort.content_order(), self.cohort.group
+            # The cohort as it was understood, whatever its dtypes, identifies a checkpoint.
+            table = Table(pd.DataFrame(vars(self.cohort)))
+            order, group = table.content_order(table.names), self.cohort.group
             self._resampler = Resampler(order, group, settings.resample_size, seed)
             self.bootstrap = run_bootstrap(
                 estimator, self._statistic(AT_END), table, order=order, seed=seed, strata=group

@@ -114,7 +114,7 @@ def _split(path: Path, lines: list[str], delimiter: str, above: int) -> Iterator
 def _clean(cell: Any) -> Any:
     if not isinstance(cell, str):
         return "" if cell is None else cell
-    cell = cell.replace("\u200b", "").strip()
+    cell = cell.replace("\u200b", "").replace("\0", "").strip()
     return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell  # Excel's ="5-9"
 
 
