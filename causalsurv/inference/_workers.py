@@ -66,7 +66,7 @@ class Batches:
     def __iter__(self) -> Iterator[Sequence[int]]:
         start = 0
         while start < len(self.indices):
-            fair_share = (len(self.indices) - start) / (3 * self.workers)
+            fair_share = (len(self.indices) - start) / (2 * self.workers)
             size = max(1, int(min(_BATCH_SECONDS / max(self.pace, 1e-6), fair_share)))
             yield self.indices[start : start + size]
             start += size

@@ -9,6 +9,7 @@ from lifelines.datasets import load_stanford_heart_transplants
 from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 
+from causalsurv import SNAFTGEstimator, datasets, models
 from causalsurv.data import from_event_dates, from_intervals, from_wide
 from causalsurv.data._panel import Panel
 from causalsurv.exceptions import DataError, DataWarning, SpecificationError
@@ -272,6 +273,34 @@ def test_bmt():
     assert Panel(result, "rownames", "period").n_rows == bmt["t1"].sum()
     assert result["dead"].sum() == 81
     assert result["acute"].sum() == ((bmt["t1"] - bmt["ta"]) * bmt["da"]).sum()
+
+
+def test_g_estimation_sees_the_same_cohort_after_a_round_trip_through_days():
+    data = datasets.make_worker_cohort(1500, random_state=0).data.query("year >= 0").copy()
+    data["length"] = data["length"].replace(0, 0.25)  # the rows on which people were censored
+    last = ~data["id"].duplicated(keep="last")
+    data.loc[last & (data["length"] == 1) & (data["year"] + 1 == data["end"]), "length"] = 0.5
+    data["end"] -= 0.5 * data["length"].eq(0.5).groupby(data["id"]).transform("any")
+    events = ["lost", "other", "dead"]
+    data[events] = data[events].fillna(0)
+    days = data.drop(columns=["year", "length"]).assign(
+        start=365.25 * data["year"],
+        stop=365.25 * (data["year"] + data["length"]),
+        end=365.25 * data["end"],
+    )
+    names = {"time_col": "year", "duration_col": "length", "end_col": "end"}
+    back = intervals(days, 365.25, event_col=events, **names)
+    assert back["dead"].isna().any()
+    back[events] = back[events].fillna(0)
+    estimator = SNAFTGEstimator(
+        id_col="id",
+        event_col="dead",
+        exposure=models.Binary("exposed ~ lag(exposed) + sick", where="at_work == 1"),
+        censoring=[models.Hazard("lost ~ sick"), models.Hazard("other ~ sick")],
+        transform="min_time",
+        **names,
+    )
+    assert estimator.fit(back).psi_ == pytest.approx(estimator.fit(data).psi_, abs=1e-7)
 
 
 # Wide
