@@ -86,7 +86,8 @@ class Panel(Table):
 
         Returns each event's zeros and ones, and the rows at risk of it: those on which it is
         recorded and nothing earlier in the order happened. An indicator may be missing on a
-        person's last row only, where it means that they were not seen to the end of the period.
+        person's last row only: beside another event, or to say, with all later indicators missing
+        too, that they were not seen to the end of the period.
         """
         not_last = np.ones(self.n_rows, dtype=bool)
         not_last[self.last_row] = False
@@ -105,8 +106,10 @@ class Panel(Table):
                 self.refuse(happened[at] & event, name, f"and {show(earlier)} are both 1", remedy)
             # A later event on the row shows that this one did not happen, so it is not unknown.
             for event in happened[at + 1 :]:
-                remedy = "Code it 0 on rows where an event later in the period's order happened."
-                self.refuse(missing & event & at_risk, name, "is missing", remedy)
+                missing &= ~event
+            for later, recorded in zip(names[at + 1 :], read[at + 1 :], strict=True):
+                remedy = f"Code it 0 or 1 or, if they were censored, leave {show(later)} missing."
+                self.refuse(missing & (recorded == 0) & at_risk, name, "is missing", remedy)
             masks.append(at_risk & ~missing)
             at_risk = masks[-1] & ~happened[at]
         return [event.astype(float) for event in happened], masks

@@ -74,7 +74,8 @@ def test_a_constant_may_be_missing_before_baseline_but_not_change_after():
         ((0, 1, NA), [1, 1, 0]),
         ((1, 0, 0), [1, 0, 0]),
         ((1, NA, NA), [1, 0, 0]),
-        ((0, NA, 0), [1, 0, 0]),
+        ((0, NA, NA), [1, 0, 0]),
+        ((NA, NA, 1), [1, 1, 1]),
     ],
 )
 def test_each_event_is_at_risk_where_nothing_earlier_happened(last, at_risk):
@@ -91,7 +92,7 @@ def test_each_event_is_at_risk_where_nothing_earlier_happened(last, at_risk):
         ([0, 0], [0, 2], "'Y' must be 0 or 1 but is 2"),
         ([0, 0], [NA, 0], "'Y' is missing for person 17 in period 0"),
         ([0, 1], [0, 1], "'Y' and 'D' are both 1"),
-        ([0, NA], [0, 1], "'D' is missing for person 17 in period 1"),
+        ([0, NA], [0, 0], "'D' is missing for person 17 in period 1"),
     ],
 )
 def test_impossible_events_are_refused(d, y, message):
