@@ -1,0 +1,81 @@
+"""Bootstrap intervals of the g-formula: in a cohort, on the age scale, and in a trial."""
+
+from functools import partial
+
+import pandas as pd
+
+from benchmarks.calibration.study import Study
+from benchmarks.specifications import adherence_estimator, silica_estimator
+from causalsurv import Bootstrap, ParametricGFormula, datasets, models
+from causalsurv.interventions import Limit, Static
+
+REPLICATES = 200
+
+
+def with_every_method(estimator, select):
+    """The same replicates serve all three kinds of interval."""
+    tables = []
+    for method in ("percentile", "normal", "basic"):
+        estimator.bootstrap_.method = method
+        tables.append(select(estimator))
+    return pd.concat(tables, ignore_index=True)
+
+
+def feedback(effect, seed, resample_size=None):
+    cohort = datasets.make_feedback_cohort(2_000, effect=effect, random_state=seed)
+    g = ParametricGFormula(
+        "id",
+        "t",
+        [models.Binary("L ~ lag(L) + lag(A)"), models.Binary("A ~ L + lag(A)")],
+        models.Hazard("Y ~ L + A"),
+        interventions={"never": Static("A", 0), "always": Static("A", 1)},
+        n_simulations=4_000,
+        bootstrap=Bootstrap(REPLICATES, resample_size=resample_size),
+        random_state=seed,
+    ).fit(cohort.data)
+    rows = with_every_method(g, lambda g: g.effect("never").query("scenario == 'always'"))
+    return rows.assign(truth=rows["measure"].replace("risk", "risk_always").map(cohort.truth))
+
+
+def age_scale(effect, seed):
+    cohorts = datasets.make_pooled_cohorts(1_500, n_cohorts=1, effect=effect, random_state=seed)
+    g = silica_estimator(
+        interventions={"limit": Limit("silica", upper=0.05)},
+        n_simulations=1_500,
+        bootstrap=Bootstrap(REPLICATES // 2),
+        random_state=seed,
+    )
+    g.set_params(covariates__silica=g.covariates[-1].components["tungsten"]).fit(cohorts.data)
+    limited, natural = (cohorts.truth[f"risk_all_{x}"] for x in ("limit_0.05", "natural_course"))
+    rows = with_every_method(
+        g,
+        lambda g: g.effect(times=80, measures=["risk", "risk_difference"]).query(
+            "scenario == 'limit' and cause == 'all'"
+        ),
+    )
+    truth = {"risk": limited, "risk_difference": limited - natural}
+    return rows.assign(truth=rows["measure"].map(truth))
+
+
+def trial(effect, seed):
+    simulated = datasets.make_adherence_trial(2_000, effect=effect, random_state=seed)
+    fitted = adherence_estimator(
+        estimator__n_simulations=2_000, bootstrap=Bootstrap(REPLICATES), random_state=seed
+    ).fit(simulated.data)
+    rows = with_every_method(
+        fitted,
+        lambda g: g.effect(measures=["risk_difference", "risk_ratio"]).query(
+            "scenario == 'per_protocol' and cause == 'diabetes'"
+        ),
+    )
+    return rows.assign(truth=(rows["measure"] + "_per_protocol").map(simulated.truth))
+
+
+STUDIES = [
+    Study("Feedback, null", partial(feedback, 0.0), 300),
+    Study("Feedback, effect", partial(feedback, 1.0), 300),
+    Study("Feedback, effect, half-size resamples", partial(feedback, 1.0, resample_size=1000), 300),
+    Study("Adherence trial, null", partial(trial, 0.0), 300),
+    Study("Adherence trial, effect", partial(trial, 1.0), 300),
+    Study("Age scale, effect", partial(age_scale, 1.0), 300),
+]
