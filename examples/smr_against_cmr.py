@@ -4,7 +4,7 @@ SMR against CMR
 
 How many of these miners would have died had they not been miners? The expected number behind the
 standardised mortality ratio (SMR) is often read as the answer, but it is not. This example shows
-why with a hundred people and one rate, and then follows a simulated cohort until nobody is left.
+why with a hundred people and one rate, and then follows a simulated cohort until nearly all are dead.
 """
 
 # %%
@@ -46,12 +46,12 @@ calculator.table().round(2)
 pd.Series(miners.truth).filter(regex="^[sc]mr").round(2)
 
 # %%
-# Until nobody is left
-# --------------------
-# Now take miners who entered at 50 or older, and follow them until 2000. When most people die, the
+# Until nearly all are dead
+# -------------------------
+# Now take miners who entered at 50 or older, and follow them until 1995. When most people die, the
 # count is far from Poisson, so the limits come from a bootstrap.
 
-older = datasets.make_miners_cohort(1000, entry_ages=(50, 60), end_of_study=2000, random_state=0)
+older = datasets.make_miners_cohort(1000, entry_ages=(50, 60), end_of_study=1995, random_state=0)
 extinct = CMRCalculator(
     RateTable(older.rates), end_of_study="end_of_study", bootstrap=Bootstrap(500), random_state=0
 ).fit(older.data)
@@ -60,16 +60,16 @@ plt.show()
 
 # %%
 # The counterfactual curve catches up with the observed one, since everyone dies once, exposed or
-# not. The classical curve stops short, as though three in ten would have been alive at about 100.
-# So the CMR falls to 1, and the SMR does not:
+# not. The classical curve stops short, as though three in ten would have been alive at about 95.
+# So the CMR falls towards 1, and the SMR does not:
 
-ratios = extinct.effect(times=range(10, 51, 2), measures=["cmr", "smr"]).query("cause == 'all'")
+ratios = extinct.effect(times=range(10, 46), measures=["cmr", "smr"]).query("cause == 'all'")
 ax = plot_curves(ratios, xlabel="Years since entry", ylabel="Observed / expected deaths")
 ax.axhline(1, color="grey", linewidth=1)
 plt.show()
 
 # %%
-# A CMR of 1 does not mean that mining was harmless. The harm now lies in when the miners died, and
+# A CMR near 1 does not mean that mining was harmless. The harm now lies in when the miners died, and
 # of what. Each lost about this many years:
 
 lost = extinct.effect(measures="years_lost").set_index("cause")

@@ -1,4 +1,4 @@
-"""What a cohort or its rates lack for a causal mortality ratio."""
+"""What the ratios and their limits assume, and what to say when it fails."""
 
 import numpy as np
 
@@ -12,6 +12,23 @@ NO_END = (
     "Without end_of_study there is an SMR but no CMR: the CMR counts the deaths expected up to "
     "the date on which each person's follow-up would have ended had they lived. Pass that date, "
     "or its column, as end_of_study."
+)
+NONE_EXPECTED = (
+    "Deaths were observed where none are expected, for {}, so the ratios are infinite. Check the "
+    "rates, or join that cause to another."
+)
+MOST_DIED = (
+    "Most of the cohort died ({}), so the count is far from Poisson, and the limits of the CMR and "
+    "of excess deaths are too wide. Use bootstrap=Bootstrap() for them; those of the SMR hold."
+)
+FEW = 10
+FEW_DEATHS = (
+    f"There are fewer than {FEW} deaths for {{}}, too few for bootstrap limits, which have no "
+    'width at 0. Use ci="exact" without a bootstrap for such rows.'
+)
+FEW_SURVIVORS = (
+    f"Fewer than {FEW} people escaped death ({{}}), so the bootstrap limits of the CMR and of "
+    "excess deaths may be too narrow. Report them at an earlier time, or report years_lost."
 )
 _ONE_DAY = 1.001 / 365  # 31 December and the 1 January after it are both used for one end
 

@@ -100,7 +100,9 @@ def write_band(lower: float, upper: float) -> str:
 
 def _parse_or_refuse(label: Any, axis: str) -> Label:
     parsed = parse_label(label)
-    if parsed is None or (axis == "age" and parsed.lower > OLDEST_AGE):
+    if parsed is None or (
+        axis == "age" and (parsed.lower > OLDEST_AGE or -np.inf < parsed.lower < 0)
+    ):
         examples = '15, "15-19", "<1" or "85+"' if axis == "age" else '1960 or "1960-1964"'
         raise DataError(
             f"The rates have the {axis} {show(label)}, which names no band. Write it in years, as "

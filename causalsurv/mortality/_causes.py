@@ -20,6 +20,7 @@ _UNMATCHED = -2
 _EVERYTHING_ELSE = "*"
 _NOT_A_DEATH = {"0", "-", ".", "alive", "living", "censored", "lost", "none", "na", "n/a", "nan"}
 _CODE = re.compile(r"(?:([a-z]\d{2,4})|(\d{1,5}))(?:\.(\d{0,2}))?", re.ASCII)
+_NEARLY_A_CODE = re.compile(r"[a-z]?\d[\d.]*( ?(-|to|:) ?[a-z]?[\d.]*|\.?[x*])")
 _CODE_WIDTH = 7
 
 
@@ -63,6 +64,11 @@ def code_span(label: Any) -> tuple[str, str] | None:
     return codes[0].ljust(_CODE_WIDTH, "0"), codes[-1].ljust(_CODE_WIDTH, "9")
 
 
+def is_icd(label: Any) -> bool:
+    """Whether a label is surely an ICD code or range; a whole number may be a serial number."""
+    return not fold(label).isdigit() and code_span(label) is not None
+
+
 class CauseGroups:
     """The reported causes, with `grid` summed to them."""
 
@@ -81,6 +87,10 @@ class CauseGroups:
                 self.causes.append(Cause(label))
             self.causes[owners[at]].add(label)
         self._refuse_causes_without_rates(owners, grid)
+        self._members = [
+            [label for label, owner in zip(grid.causes, owners, strict=True) if owner == at]
+            for at in range(mapped)
+        ]
         if grid.causes == ["all"]:
             self.rest = 0
         elif self.rest is None and mapped and grid.remainder is not None:
@@ -111,7 +121,24 @@ class CauseGroups:
                 f"{suggest(first, self.grid.causes)} Correct it, or group the codes, as in "
                 'cause_map={"lung": "C33-C34", "other": "*"}.',
             )
+        unrated = [self._lacks_rate(code, at) for code, at in zip(codes, found, strict=False)]
+        table.refuse(
+            np.array([*unrated, False])[positions],
+            name,
+            "has the code {value}, which is in none of the rates that cause_map joins to it,",
+            "Narrow that cause's codes to those of its rates, or add the missing rates.",
+        )
         return found[positions]
+
+    def _lacks_rate(self, code: Any, at: int) -> bool:
+        """Whether a mapped cause's rates go by ICD codes, and none of them includes this one."""
+        members = self._members[at] if at < len(self._members) else []
+        if not (members and is_icd(code) and all(map(is_icd, members))):
+            return False
+        rated = Cause(self.causes[at].name)
+        for member in members:
+            rated.add(member)
+        return not rated.covers(code)
 
     @staticmethod
     def _find(label: Any, causes: list[Cause]) -> int:
@@ -127,7 +154,7 @@ class CauseGroups:
 
     def _refuse_causes_without_rates(self, owners: list[int], grid: RateGrid) -> None:
         for at, cause in enumerate(self.causes):
-            if at not in owners:
+            if at not in owners or (grid.causes == ["all"] and cause.name != "all"):
                 raise SpecificationError(
                     f"cause_map has the cause {show(cause.name)}, for which there are no rates. "
                     + suggest(cause.name, grid.causes)
@@ -174,9 +201,9 @@ def _check_code(code: Any, name: Any) -> None:
     """Refuse a mistyped range, which would match nothing and leave its deaths to the rest."""
     span = code_span(code)
     if span is None:
-        mistyped = re.fullmatch(r"[a-z]?\d[\d.]*( ?(-|to|:) ?[a-z]?[\d.]*|\.?[x*])", fold(code))
+        mistyped = _NEARLY_A_CODE.fullmatch(fold(code)) is not None
     else:
-        mistyped = span[0] > span[1] or span[0][0].isdigit() != span[1][0].isdigit()  # type: ignore[assignment]
+        mistyped = span[0] > span[1] or span[0][0].isdigit() != span[1][0].isdigit()
     if mistyped:
         raise SpecificationError(
             f"cause_map has {show(code)} under {show(name)}. Write a range from its first code to "

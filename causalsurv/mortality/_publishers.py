@@ -42,19 +42,19 @@ def adapt_hmd(sheet: Sheet, arguments: dict[str, Any]) -> tuple[Sheet, dict[str,
             f"The file's title, {show(sheet.title.strip()[:80])}, is not that of period death "
             "rates. Download an Mx file, such as Mx_1x1.txt; cMx files go by year of birth."
         )
-    known = {"period_col": "Year", "rate_col": ["Female", "Male", "Total"], "across": "sex"}
-    if "rate_col" in arguments:
-        known = {"period_col": "Year"}
+    known: dict[str, Any] = {"period_col": "Year"}
+    if "rate_col" not in arguments:
+        known |= {"rate_col": ["Female", "Male", "Total"], "across": "sex"}
     age_at = [fold(cell) for cell in sheet.header].index("age")
     undefined = [parse_label(row[age_at]) for row in sheet.rows.values() if "." in row[age_at:]]
     end = min((label.lower for label in undefined if label), default=0)
-    if end >= _HMD_SPARSE_FROM and not arguments.keys() & {"ages", "periods", "rate_col"}:
+    if end >= _HMD_SPARSE_FROM and not arguments.keys() & {"ages", "periods"}:
         warn(
             f"The file lacks some rates from age {end:g} on, where nobody was alive, so the table "
             f"ends at that age. Pass ages=(0, {end:g}) to say so yourself.",
             DataWarning,
         )
-        known["ages"] = (0, end)  # type: ignore[assignment]
+        known["ages"] = (0, end)
     return _close_years(sheet, "year"), known | arguments
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from causalsurv._checks import show, show_some, suggest, warn
 from causalsurv._typing import Floats
 from causalsurv.exceptions import DataError, DataWarning, SpecificationError
-from causalsurv.mortality._causes import code_span
+from causalsurv.mortality._causes import code_span, is_icd
 from causalsurv.mortality._labels import fold
 from causalsurv.mortality._rate_grid import RateGrid
 
@@ -93,8 +93,7 @@ def _find_total(causes: list[Any], all_causes: Any) -> int | None:
 
 
 def _refuse_nested_codes(causes: list[Any]) -> None:
-    # Plain whole numbers may be mere serial numbers.
-    codes = [str(cause) for cause in causes if not fold(cause).isdigit()]
+    codes = map(str, filter(is_icd, causes))
     spans = sorted((span, code) for code in codes if (span := code_span(code)))
     for (span, code), (next_span, next_code) in pairwise(spans):
         if next_span[0] <= span[1]:

@@ -9,11 +9,19 @@ import pandas as pd
 from causalsurv._checks import show
 from causalsurv._typing import Floats
 from causalsurv.data._table import Table
+from causalsurv.exceptions import EstimationError
 from causalsurv.inference._bootstrap import check_bootstrap
 from causalsurv.inference._effects import EffectTable, Interval
 from causalsurv.inference._replicates import BootstrapResult
 from causalsurv.inference._resampling import Resampler, run_bootstrap
 from causalsurv.inference._seeds import root_seed
+from causalsurv.mortality._assumptions import (
+    FEW,
+    FEW_DEATHS,
+    FEW_SURVIVORS,
+    MOST_DIED,
+    NONE_EXPECTED,
+)
 from causalsurv.mortality._cohort import Cohort
 from causalsurv.mortality._measures import (
     RATIOS,
@@ -25,7 +33,7 @@ from causalsurv.mortality._pieces import Integrator
 from causalsurv.mortality._totals import ResampledTotals, Totals, add_up, per_person
 
 AT_END = np.array([np.inf])
-_FEW_DEATHS = 10
+_OF_RISK = ["cmr", "excess_deaths"]
 _VALUES_PER_PASS = 10_000_000
 
 
@@ -48,6 +56,11 @@ class Results:
         self.causes = ["all", *map(str, causes if causes != ["all"] else [])]
         self.totals = add_up(cohort, integrator, AT_END)
         self.bootstrap: BootstrapResult | None = None
+        if not self.totals["person_years_expected"].any():
+            raise EstimationError(
+                "The cohort has no follow-up within the rate table. Check the entries and exits, "
+                "and the ages and periods of the rates."
+            )
 
     def resample(self, estimator: Any) -> BootstrapResult | None:
         """Run the estimator's bootstrap, if it has one, within the subgroups."""
@@ -99,33 +112,25 @@ class Results:
         return table.to_frame()
 
     def cautions(self, estimates: Estimates, measures: list[str]) -> list[str]:
-        """Say where the intervals of these measures cannot be trusted."""
-        observed = estimates.values["observed"][..., : len(self.causes)]
-        expected = estimates.values["expected"][..., : len(self.causes)]
-        messages = []
-        impossible = (observed > 0) & (expected == 0)
-        if impossible.any() and set(measures) & set(RATIOS):
-            messages.append(
-                f"Deaths were observed where none are expected, for {self._name(impossible)}, so "
-                "the ratios are infinite. Check the rates, or join that cause to another."
-            )
+        """Say where the estimates or intervals of these measures cannot be trusted."""
+        deaths = estimates.values["observed"][..., : len(self.causes)]
+        possible = estimates.values["expected"][..., : len(self.causes)] > 0
         # Those whose follow-up was dropped whole are no part of the cohort.
         sizes = np.bincount(self.cohort.group, self.cohort.end > 0)
-        most = observed > np.append(sizes.sum(), sizes)[:, np.newaxis] / 2
-        if self.bootstrap is None and most.any() and {"cmr", "excess_deaths"} & set(measures):
-            messages.append(
-                f"Most of the cohort died ({self._name(most)}), so the count is far from Poisson, "
-                "and the limits of the CMR and of excess deaths are too wide. Use "
-                "bootstrap=Bootstrap() for them; those of the SMR hold."
-            )
-        few = (observed < _FEW_DEATHS) & (expected > 0)
-        if self.bootstrap is not None and few.any() and set(measures) & set(RATIOS):
-            messages.append(
-                f"There are fewer than {_FEW_DEATHS} deaths for {self._name(few)}, too few for "
-                'bootstrap limits, which have no width at 0. Use ci="exact" without a bootstrap '
-                "for such rows."
-            )
-        return messages
+        others = np.append(sizes.sum(), sizes)[:, np.newaxis] - deaths
+        checks = [(NONE_EXPECTED, RATIOS, (deaths > 0) & ~possible)]
+        if self.bootstrap is None:
+            checks += [(MOST_DIED, _OF_RISK, deaths > others)]
+        else:
+            checks += [
+                (FEW_DEATHS, [*RATIOS, *_OF_RISK], (deaths < FEW) & possible),
+                (FEW_SURVIVORS, _OF_RISK, (others < FEW) & (deaths >= FEW)),
+            ]
+        return [
+            message.format(self._name(flagged))
+            for message, concerned, flagged in checks
+            if flagged.any() and set(concerned) & set(measures)
+        ]
 
     def _name(self, flagged: Any) -> str:
         _, group, cause = np.argwhere(flagged)[0]

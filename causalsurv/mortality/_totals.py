@@ -21,20 +21,9 @@ def contributions(people: Cohort, integrator: Integrator, times: Floats) -> Iter
 
     Person-years belong to no cause, and have one column.
     """
-    rates = integrator.grid.cell_rates
     dead = np.flatnonzero(people.cause != ALIVE)
-    since, alive, sums = 0.0, np.ones(len(people)), [0.0] * 5
-    for time in times:
-        pieces = integrator.integrate(people, since, time, alive)
-        years = [pieces.observed, pieces.expected]
-        parts = [*_times_rates(pieces.cell, [*years, pieces.timed], rates)]
-        parts += [lived.sum(axis=0)[:, np.newaxis] for lived in years]
-        running = (
-            [part + before for part, before in zip(parts, sums, strict=True)] if since else parts
-        )
-        if integrator.step is None:  # the recursion must not be cut at the times asked for
-            since, alive, sums = time, pieces.survival, running  # type: ignore[assignment]
-        classical, expected, expected_death_time, person_years, person_years_expected = running
+    for time, integrals in zip(times, _integrals(people, integrator, times), strict=True):
+        classical, expected, expected_death_time, person_years, person_years_expected = integrals
         observed = np.zeros_like(expected)
         observed[dead, people.cause[dead]] = people.exit[dead] <= time + TIE
         horizon = np.minimum(people.end, time)[:, np.newaxis]
@@ -47,6 +36,22 @@ def contributions(people: Cohort, integrator: Integrator, times: Floats) -> Iter
             "person_years_expected": person_years_expected,
             "years_lost": lost - (horizon * expected - expected_death_time),
         }
+
+
+def _integrals(people: Cohort, integrator: Integrator, times: Floats) -> Iterator[list[Floats]]:
+    """Integrate up to each time, going on from the one before."""
+    since, alive = 0.0, np.ones(len(people))
+    before: list[Floats] = []
+    for time in times:
+        pieces = integrator.integrate(people, since, time, alive)
+        years = [pieces.observed, pieces.expected]
+        sums = [*_times_rates(pieces.cell, [*years, pieces.timed], integrator.grid.cell_rates)]
+        sums += [lived.sum(axis=0)[:, np.newaxis] for lived in years]
+        for total, earlier in zip(sums, before, strict=False):
+            total += earlier
+        if integrator.step is None:  # the recursion starts afresh, since a cut would change it
+            since, alive, before = time, pieces.survival, sums
+        yield sums
 
 
 def add_up(cohort: Cohort, integrator: Integrator, times: Floats) -> Totals:

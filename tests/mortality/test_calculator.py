@@ -108,6 +108,9 @@ def test_few_deaths_and_impossible_deaths_warn():
     cohort = people(cause=["a"] + [None] * 9)
     with pytest.warns(InferenceWarning, match="fewer than 10 deaths for all causes"):
         fit(cohort, bootstrap=Bootstrap(20), random_state=0).effect(measures="cmr")
+    nearly_all = people(cause=["a"] * 30 + [None])
+    with pytest.warns(InferenceWarning, match="Fewer than 10 people escaped"):
+        fit(nearly_all, bootstrap=Bootstrap(20), random_state=0).effect(measures="cmr")
     with pytest.warns(InferenceWarning, match="none are expected, for cause 'a'"):
         assert value(fit(cohort, flat_rates(a=0, b=0.1)), "smr", "a") == np.inf
 

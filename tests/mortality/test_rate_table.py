@@ -100,6 +100,7 @@ CELL = r"sex 'M', age '20\+', period 1965, cause 'b' \(row 15\)"
         (changed("rate", np.inf), f"{CELL} is inf"),
         (changed("sex", " "), "'sex' of the rates is blank in row 15"),
         (changed("age", "05-Sep"), "'05-Sep', which names no band.*spreadsheet"),
+        (changed("age", -5), "-5, which names no band"),
         (changed("age", 43926), "43926, which names no band"),
         (LONG.assign(rate=LONG["rate"] * 1e5), "cannot be right.*per=100_000"),
         (LONG.replace({"a": "C00-D48", "b": "C34"}), "'C00-D48' and 'C34' overlap"),
