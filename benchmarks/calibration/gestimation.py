@@ -124,7 +124,7 @@ STUDIES = [
     *(
         Study(
             f"SNAFT, min_time, bootstrap, psi {psi:g}",
-            partial(workers, psi=psi, n_people=1000, transform="min_time", bootstrap=BOOTSTRAP),
+            partial(workers, psi=psi, n_people=800, transform="min_time", bootstrap=BOOTSTRAP),
             300,
         )
         for psi in (0.0, 0.4)

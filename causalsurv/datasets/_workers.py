@@ -30,10 +30,10 @@ def make_worker_cohort(
 ) -> SimulatedData:
     """Simulate workers with healthy-worker survivor bias and informative censoring.
 
-    Workers age, fall sick and die on a biological clock, which runs ``exp(psi)`` times as fast while
-    they are exposed. So a structural accelerated failure time model holds exactly. Sick workers
-    die sooner, move to cleaner jobs and leave work, and only those at work are exposed. Sickness
-    is thus both a confounder of later exposure and an effect of earlier exposure.
+    Workers age, fall sick and die on a biological clock, which runs ``exp(psi)`` times as fast
+    while they are exposed. So a structural accelerated failure time model holds exactly. Sick
+    workers die sooner, move to cleaner jobs and leave work, and only those at work are exposed.
+    Sickness is thus both a confounder of later exposure and an effect of earlier exposure.
 
     These models are exactly right::
 

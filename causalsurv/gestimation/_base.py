@@ -19,7 +19,7 @@ from causalsurv._typing import Array, Floats, Integers, RandomState
 from causalsurv.data._table import Table
 from causalsurv.exceptions import SpecificationError
 from causalsurv.gestimation._contrasts import Contrasts
-from causalsurv.gestimation._diagnostics import warn_of_roots
+from causalsurv.gestimation._diagnostics import warn_of_dose, warn_of_roots
 from causalsurv.gestimation._identification import Identification, make_grid, solve, solve_replicate
 from causalsurv.gestimation._plots import plot_g_function, plot_survival
 from causalsurv.gestimation._structural import ROUNDING, FollowUp, Regime
@@ -105,6 +105,8 @@ class GEstimator(CausalEstimator):
         measures = check_measures(measures, MEASURES)
         if not 0 < check_number("quantile", quantile) < 1:
             raise SpecificationError(f"quantile must lie between 0 and 1, not {show(quantile)}.")
+        if measures != ["psi"]:
+            warn_of_dose(dose, self._test.follow_up.doses)
         of_psi = contrasts.psi_interval(self.ci)
         reference, scenario = self._scenario_names(contrasts.regime)
         table = EffectTable()
@@ -142,6 +144,7 @@ class GEstimator(CausalEstimator):
             bootstrap. Estimates are missing beyond a scenario's recensored follow-up.
         """
         contrasts = self._contrasts(duration, dose, alpha)
+        warn_of_dose(dose, self._test.follow_up.doses)
         if times is None:
             scenarios = self._test.scenarios(self.psi_, contrasts.regime, self._test.weights)
             times = np.linspace(0, max(scenario.last_time for scenario in scenarios), 201)

@@ -1,9 +1,10 @@
-"""Warnings about a g-function that does not simply fall or rise through zero."""
+"""Warnings about an awkward g-function, and about questions that go beyond the data."""
 
 import numpy as np
 
 from causalsurv._checks import warn
-from causalsurv.exceptions import InferenceWarning
+from causalsurv._typing import Floats
+from causalsurv.exceptions import ExtrapolationWarning, InferenceWarning
 from causalsurv.inference._inversion import ConfidenceSet, Inversion
 
 # A step function jitters as it crosses a level. These shares of the interval's width are more
@@ -53,6 +54,16 @@ def warn_of_confidence_set(
             "interval reported. It loses power where recensoring leaves few events; see "
             "g_function(), and narrow psi_range if those values are implausible.",
             InferenceWarning,
+        )
+
+
+def warn_of_dose(dose: float, doses: Floats) -> None:
+    """Warn of a scenario whose dose is further from 0 than any in the data."""
+    if not min(doses[0], 0) <= dose <= max(doses[-1], 0):
+        warn(
+            f"The scenario holds the dose at {dose:g}, but doses in the data run from "
+            f"{doses[0]:.3g} to {doses[-1]:.3g}. Pass a dose= in that range.",
+            ExtrapolationWarning,
         )
 
 

@@ -33,6 +33,7 @@ from causalsurv.gestimation._weights import (
 )
 from causalsurv.inference._bootstrap import Bootstrap, check_bootstrap
 from causalsurv.inference._seeds import root_seed, stream
+from causalsurv.models._binary import Binary
 from causalsurv.models._component import Component
 from causalsurv.models._fitting import response_of
 
@@ -235,12 +236,14 @@ class SNAFTGEstimator(GEstimator):
     def _components(self) -> tuple[Component, list[Component]]:
         given: Any = [] if self.censoring is None else self.censoring
         hazards = list(given) if isinstance(given, list | tuple) else [given]
-        for argument, model in [("exposure", self.exposure), *(("censoring", h) for h in hazards)]:
-            if not isinstance(model, Component):
-                raise SpecificationError(
-                    f'{argument} takes a model such as models.Binary("x ~ z"), not {show(model)}.'
-                )
-        assert self.exposure is not None
+        if not isinstance(self.exposure, Component):
+            raise SpecificationError(
+                f'exposure takes a model such as models.Binary("a ~ x"), not {show(self.exposure)}.'
+            )
+        if wrong := [hazard for hazard in hazards if not isinstance(hazard, Binary)]:
+            raise SpecificationError(
+                f'censoring takes models such as models.Hazard("lost ~ x"), not {show(wrong[0])}.'
+            )
         return self.exposure, hazards
 
     def _compile_dose(self, evaluator: Evaluator, exposure: Component) -> Node:

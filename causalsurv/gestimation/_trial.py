@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from causalsurv._checks import show, show_some
+from causalsurv._checks import show, show_some, warn
 from causalsurv._typing import Floats, Integers, Mask
 from causalsurv.data._table import Table
-from causalsurv.exceptions import DataError, EstimationError, SpecificationError
+from causalsurv.exceptions import DataError, DataWarning, EstimationError, SpecificationError
 from causalsurv.formula._compiler import Compiler
 from causalsurv.formula._design import StoredDesign
 from causalsurv.formula._evaluator import Evaluator
@@ -18,6 +18,7 @@ from causalsurv.gestimation._structural import RECORDING, FollowUp
 from causalsurv.models._regressors import Regressors
 
 _LABEL = "the covariates of the test"
+_LONG_BESIDE_ONE = 5  # with shorter follow-up, a proportion would exceed someone's time
 
 
 def read_treatment(table: Table, duration_col: Any, treated_col: Any, event: Mask) -> FollowUp:
@@ -28,6 +29,12 @@ def read_treatment(table: Table, duration_col: Any, treated_col: Any, event: Mas
     table.refuse(treated < 0, treated_col, "is {value}", remedy)
     beyond = treated > time * (1 + RECORDING)
     table.refuse(beyond, treated_col, "is {value}, more than the time followed,", remedy)
+    if treated.max() == 1 and np.median(time) > _LONG_BESIDE_ONE:
+        warn(
+            f"Column {show(treated_col)} runs up to exactly 1, as a proportion would. It must be a "
+            f"time: if it is a proportion, multiply it by {show(duration_col)}.",
+            DataWarning,
+        )
     treated = np.where(treated > time * (1 - RECORDING), time, treated)
     length, dose = np.append(time - treated, treated), np.repeat([0.0, 1.0], len(time))
     end = np.full(len(time), np.inf)
