@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from causalsurv._typing import Integers
@@ -12,7 +13,7 @@ from causalsurv.data._panel import Panel
 class PanelPart(Panel):
     """Its columns are the whole panel's, so a label has the same code in every part."""
 
-    def __init__(self, whole: Panel, rows: Integers) -> None:
+    def __init__(self, whole: Panel, rows: Integers | slice) -> None:
         self._whole, self._rows = whole, rows
         keys = pd.DataFrame({whole.id_col: whole.person[rows], whole.time_col: whole.period[rows]})
         super().__init__(keys, whole.id_col, whole.time_col)
@@ -35,7 +36,7 @@ class PanelPart(Panel):
     def _original(self, name: Any, row: int) -> Any:
         if name not in self._whole.names:
             return super()._original(name, row)
-        return self._whole._original(name, self._rows[row])
+        return self._whole._original(name, np.arange(self._whole.n_rows)[self._rows][row])
 
     def _convert(self, name: Any) -> Column:
         column = self._whole.column(name, allow_missing=True)

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from tqdm.auto import tqdm
 
-from causalsurv._checks import show, warn
+from causalsurv._checks import show
 from causalsurv._typing import Floats, Integers
 from causalsurv.data._panel import Panel
 from causalsurv.data._table import as_frame
-from causalsurv.exceptions import DataWarning, SpecificationError
+from causalsurv.exceptions import SpecificationError
 from causalsurv.formula._nodes import Node
 from causalsurv.gformula._audit import Audit
 from causalsurv.gformula._cohort import MAX_GROUPS, Cohort, declare_covariates
@@ -20,7 +20,7 @@ from causalsurv.gformula._derived import compile_derived
 from causalsurv.gformula._fitting import Models, Trainings, prepare_models
 from causalsurv.gformula._observed import Observed
 from causalsurv.gformula._ordering import Ordering, warn_of_stale_baselines
-from causalsurv.gformula._population import Block, Population
+from causalsurv.gformula._population import Block, Population, simulation_order
 from causalsurv.gformula._scenarios import NATURAL_COURSE, OBSERVED, Scenario, ScenarioCompiler
 from causalsurv.gformula._simulation import Simulator, variables_of
 from causalsurv.gformula._specification import Specification
@@ -52,15 +52,7 @@ class Data:
         cohort = Cohort.read(panel, spec, spec.n_periods or panel.n_periods)
         spec.check_strata(cohort.strata)
         cohort.check_outcomes(spec)
-        if spec.time_scale is not None:
-            fractions = panel.numbers(spec.time_scale)[panel.baseline_row] - cohort.people.entry
-            if fractions.max() > 1e-6:
-                warn(
-                    f"Column {show(spec.time_scale)} is not in whole periods. Each period counts "
-                    "at the completed value at its start, so risks by a given value run on average "
-                    f"{fractions.mean():.2f} periods beyond it. Round it to avoid this.",
-                    DataWarning,
-                )
+        cohort.check_time_scale(spec)
         return cls(spec, cohort, derived)
 
     def prepare(self, seed: np.random.SeedSequence) -> Trainings:
@@ -81,10 +73,14 @@ class Data:
 
     def columns_used(self, models: Models) -> list[str]:
         """List what the models read; first what every simulation does, whatever else is asked."""
-        spec, nodes = self.spec, list(self.derived.values())
-        for names in ([*spec.covariates, spec.outcome_name], [*spec.competing, *spec.censoring]):
-            for component in (each[name] for each in models for name in names if name in each):
-                nodes += [*component._compiled.nodes, component._compiled.target]
+        spec = self.spec
+
+        def read_by(names: list[str]) -> list[Node]:
+            found = [each[name]._compiled for each in models for name in names if name in each]
+            return [node for compiled in found for node in (*compiled.nodes, compiled.target)]
+
+        nodes = read_by([*spec.covariates, spec.outcome_name])
+        nodes += [*self.derived.values(), *read_by([*spec.competing, *spec.censoring])]
         roles = [spec.weights_col, spec.strata_col, spec.end_col, spec.time_scale]
         used = dict.fromkeys([*variables_of(nodes), *roles])
         return [name for name in used if name not in (None, spec.time_col)]
@@ -96,6 +92,7 @@ class Data:
         labels: list[Any] = ["all"]
         if by is not None:
             positions, labels = panel.groups(by)
+            self.spec.check_grouping(by)
             used, group = np.unique(positions[panel.baseline_row], return_inverse=True)
             labels = [labels[at] for at in used]
             if len(labels) > MAX_GROUPS or "all" in labels:
@@ -139,7 +136,7 @@ class Analysis:
         scenarios = [Scenario(NATURAL_COURSE, {})]
         scenarios += ScenarioCompiler(cohort, spec, models, data.derived).compile(interventions)
         n_simulations = spec.n_simulations or max(10_000, panel.n_people)
-        order = panel.content_order(data.columns_used(models))
+        order = simulation_order(panel, data.columns_used(models))
         population = Population(cohort.people, order, n_simulations, spec.sampling == "equal")
         simulator = Simulator(spec, models, data.derived, cohort.n_periods)
         few_strata = len(cohort.strata) <= _MOST_STRATA_TALLIED and "all" not in cohort.strata
@@ -168,6 +165,10 @@ class Analysis:
     def span(self) -> tuple[int, int]:
         """The first and last time of follow-up."""
         return self.grid.origin, self.grid.origin + self.grid.n_times
+
+    def includes(self, scenario: Scenario) -> bool:
+        """Whether a scenario is one of those that were simulated."""
+        return any(scenario is own for own in self.scenarios)
 
     def blocks(self) -> Iterable[Block]:
         """Return the simulated people, the same ones every time."""

@@ -89,6 +89,19 @@ class Cohort:
                     DataWarning,
                 )
 
+    def check_time_scale(self, spec: Specification) -> None:
+        """Warn if people enter part of the way through a unit of the time scale."""
+        if spec.time_scale is None:
+            return
+        fractions = self.panel.numbers(spec.time_scale)[self.panel.baseline_row] - self.people.entry
+        if fractions.max() > 1e-6:
+            warn(
+                f"Column {show(spec.time_scale)} is not in whole periods. Each period counts at "
+                "the completed value at its start, so risks by a given value run on average "
+                f"{fractions.mean():.2f} periods beyond it. Round it to avoid this.",
+                DataWarning,
+            )
+
     def _check_final_outcome(self, spec: Specification) -> None:
         panel, name = self.panel, spec.outcome_name
         if not self.at_risk[name].any():

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from causalsurv._checks import show, warn
+from causalsurv._typing import Floats
 from causalsurv.data._columns import Column
 from causalsurv.data._panel import Panel
 from causalsurv.exceptions import DataWarning
@@ -12,6 +13,8 @@ from causalsurv.formula._compiler import Compiler
 from causalsurv.formula._evaluator import Evaluator
 from causalsurv.formula._nodes import Node
 from causalsurv.models import Derived
+
+_GUESS = 1.0
 
 
 def compile_derived(panel: Panel, derived: Mapping[str, Derived]) -> dict[str, Node]:
@@ -35,27 +38,40 @@ def add_derived(panel: Panel, nodes: Mapping[str, Node]) -> None:
 def _compute(
     panel: Panel, names: list[str], node_for: Callable[[str, Evaluator], Node]
 ) -> dict[str, Node]:
-    for name in names:
-        panel.define(name, Column(np.zeros(panel.n_rows)))
+    """Evaluate the variables in turn, starting from a guess.
+
+    One may rest on its own past, or on a later one's. Each pass then settles at least one more row
+    per person, and what is undefined in the meantime may only reflect the guess.
+    """
     nodes: dict[str, Node] = {}
-    # A variable may rest on its own past. Each pass then settles at least one more row per person.
+    values = {name: np.full(panel.n_rows, _GUESS) for name in names}
+    for name in names:
+        panel.define(name, Column(values[name]))
     for _ in range(len(panel.rows_by_position) if names else 0):
-        settled = True
+        before = dict(values)
         for name in names:
             evaluator = Evaluator(panel)
             node = nodes[name] = node_for(name, evaluator)
-            values = np.array(evaluator.column(node))
-            for source in node.current - {name}:
-                values[np.isnan(panel.column(source, allow_missing=True).values)] = np.nan
-            before = panel.column(name, allow_missing=True).values
-            settled &= np.array_equal(values, before, equal_nan=True)
-            panel.define(name, Column(values, node.levels))
-        if settled or not any(nodes[x].variables & set(names[at:]) for at, x in enumerate(names)):
+            values[name] = _evaluate(evaluator, node)
+            guessed = np.isinf(values[name]) | (np.isnan(values[name]) & panel.followed)
+            panel.define(name, Column(np.where(guessed, _GUESS, values[name]), node.levels))
+        recursive = any(nodes[x].variables & set(names[at:]) for at, x in enumerate(names))
+        if not recursive or all(
+            np.array_equal(values[x], before[x], equal_nan=True) for x in names
+        ):
             break
     for name in names:
-        undefined = np.isnan(panel.column(name, allow_missing=True).values) & panel.followed
-        panel.refuse(undefined, name, "is undefined", "Change its Derived expression.")
+        undefined = np.isinf(values[name]) | (np.isnan(values[name]) & panel.followed)
+        panel.refuse(undefined, name, "is infinite or undefined", "Change its Derived expression.")
     return nodes
+
+
+def _evaluate(evaluator: Evaluator, node: Node) -> Floats:
+    """Return a node's values, missing wherever an input is, which a comparison would hide."""
+    values = np.array(evaluator.column(node))
+    for source in node.current:
+        values[np.isnan(evaluator.table.column(source, allow_missing=True).values)] = np.nan
+    return values
 
 
 def _compare(panel: Panel, name: str, given: Column) -> None:

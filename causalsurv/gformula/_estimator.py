@@ -53,7 +53,8 @@ class ParametricGFormula(CausalEstimator):
     eliminate_competing : bool, default False
         Estimate the risk had competing events been prevented, instead of the total effect.
     censoring : Hazard or list of them, optional
-        Marks censored rows, and weights the observed risk. Nobody is censored in a simulation.
+        Marks censored rows, and weights the observed risk, as eliminated competing events then do
+        too. Nobody is censored in a simulation.
     interventions : dict, optional
         Named scenarios: each an intervention, or a list of them that act together.
     n_periods : int, optional
@@ -243,7 +244,8 @@ class ParametricGFormula(CausalEstimator):
         cause : str, optional
             A competing event or "all", instead of the outcome.
         n_draws : int, optional
-            Histories to simulate for each person; by default at least 100.
+            Histories to simulate for each person; by default at least 100. People with the same
+            baseline pool theirs.
 
         Returns
         -------

@@ -66,7 +66,8 @@ class Static(Intervention):
     times : list of int, optional
         Act only in these periods, numbered from 0 as in the time column.
     probability : float, default 1
-        Act with this probability, independently for each person and period.
+        Act with this probability, independently for each person and period. A treatment without a
+        model gets one draw per person, and keeps an assigned value in later periods.
 
     Examples
     --------
@@ -262,7 +263,8 @@ class Dynamic(Intervention):
         As for `Static`.
     rule : str or callable
         An expression, or a function that takes a `History` and returns an array. In either, the
-        variable's own name gives its natural value.
+        variable's own name gives its natural value. A function must treat each person alone, as
+        people are simulated in blocks, and must draw no random numbers; use `probability`.
 
     Examples
     --------

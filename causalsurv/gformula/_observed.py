@@ -39,8 +39,8 @@ class Observed:
             self._events.append((rows, cohort.values[name][rows]))
         self._censoring: list[_CensoringRows] = []
         # The log probability of staying uncensored, as far as otherwise= fixes it.
-        self._fixed_log_stay = np.zeros(panel.n_rows if spec.censoring else 0)
-        if spec.censoring:
+        self._fixed_log_stay = np.zeros(panel.n_rows if spec.weighted_for else 0)
+        if spec.weighted_for:
             self._read_censoring(cohort, spec, models)
 
     def tally(self, models: Models, grid: Grid, counts: Array | None = None) -> Floats:
@@ -48,7 +48,7 @@ class Observed:
         sums = np.zeros((EVENTS + len(self._events), grid.n_cells))
         weights = self._case_weights if counts is None else self._case_weights * counts
         sums[ENTERED] = np.bincount(grid.first_cell, weights, grid.n_cells)
-        inverse = self.inverse_probabilities(models)[1] if self._censoring else 1.0
+        inverse = self.inverse_probabilities(models, counts)[1] if self._censoring else 1.0
         row_weights, cells = weights[self._person] * inverse, self.cells(grid)
         sums[AT_RISK] = np.bincount(cells[self._at_risk], row_weights[self._at_risk], grid.n_cells)
         for quantity, (rows, values) in enumerate(self._events, start=EVENTS):
@@ -59,7 +59,9 @@ class Observed:
         """Return the cell of each row."""
         return grid.first_cell[self._person] + self._period
 
-    def inverse_probabilities(self, models: Models) -> tuple[Floats, Floats]:
+    def inverse_probabilities(
+        self, models: Models, counts: Array | None = None
+    ) -> tuple[Floats, Floats]:
         """Return 1 / P(uncensored) for each row: up to its period's start, and through it."""
         if not self._censoring:
             return np.ones(len(self._person)), np.ones(len(self._person))
@@ -67,6 +69,8 @@ class Observed:
         for part in self._censoring:
             model = models[part.stratum][part.name]
             log_stay[part.rows] += model.log_density(part.design, np.zeros(len(part.rows)))
+        if counts is not None:  # a replicate's model may rule out people whom it never saw
+            log_stay[counts[self._person] == 0] = 0
         if not np.isfinite(log_stay).all():
             raise EstimationError(
                 "The censoring model is certain that someone who stayed would leave, so their "
@@ -79,7 +83,7 @@ class Observed:
     def _read_censoring(self, cohort: Cohort, spec: Specification, models: Models) -> None:
         places = np.arange(cohort.panel.n_rows)
         for at, stratum in Stratum.each(cohort, spec):
-            for name in spec.censoring:
+            for name in spec.weighted_for:
                 compiled = models[at][name]._compiled
                 stayed = cohort.at_risk[name] & (cohort.values[name] == 0)
                 stayed = stayed[stratum.rows] & (stratum.weights > 0)

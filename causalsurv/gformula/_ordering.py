@@ -1,6 +1,6 @@
 """Checks that everything a simulation reads exists by the time it is read."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from causalsurv._checks import show, show_some, warn
 from causalsurv.data._panel import Panel
 from causalsurv.exceptions import DataError, ModelWarning, SpecificationError
 from causalsurv.formula._nodes import Node
-from causalsurv.gformula._specification import Specification
+from causalsurv.gformula._specification import Specification, is_drawn_at_baseline
 from causalsurv.models import Component
 
 
@@ -32,6 +32,26 @@ class Ordering:
             at_start = name in self._covariates and component.simulate_baseline
             nodes = component._compiled.nodes
             self.check(f"The model for {name!r}", nodes, self.before(name), at_start)
+
+    def check_intervention(self, name: str, nodes: list[Node]) -> None:
+        """Check a rule. It runs after its variable is drawn or, if that has no model, first."""
+        user = f"The intervention on {name!r}"
+        ready = [*self.before(name), name] if name in self._covariates else []
+        if not ready and (
+            varying := {x for node in nodes for x in node.current} & {*self._covariates}
+        ):
+            raise SpecificationError(
+                f"{user} uses {min(varying)!r} before its turn in the period: a treatment without "
+                f"a model is set first. Write baseline({min(varying)}), or give {name!r} a model."
+            )
+        self.check(user, nodes, ready)
+        # At period 0, baseline(x) may read a later x from the data, unless x is to be drawn there.
+        kept = [
+            other
+            for other, model in self._spec.covariates.items()
+            if not is_drawn_at_baseline(model)
+        ]
+        self.check(user, nodes, [*ready, *kept], at_start=True)
 
     def before(self, name: str | None) -> list[str]:
         """Return the covariates that come before a variable; for an event, all of them."""
@@ -84,15 +104,8 @@ def warn_of_stale_baselines(
     """Warn where a value kept from the data at period 0 rests on one that is replaced there."""
     stale: dict[str, set[str]] = {}
     for components in models:
-        replaced = set(changed)
-        for name in spec.covariates:
-            component = components.get(name)
-            nodes = component._compiled.nodes if component else [derived[name]] * (name in derived)
-            sources = replaced & set().union(*(node.current for node in nodes))
-            if sources and (component is None or component.simulate_baseline):
-                replaced.add(name)
-            elif sources and name not in replaced:
-                stale.setdefault(name, set()).update(sources)
+        for name, sources in _stale_baselines(spec, components, derived, set(changed)):
+            stale.setdefault(name, set()).update(sources)
     if stale:
         sources_text = show_some(np.unique([x for each in stale.values() for x in each]))
         warn(
@@ -102,3 +115,27 @@ def warn_of_stale_baselines(
             "use the lag in its formula.",
             ModelWarning,
         )
+
+
+def _stale_baselines(
+    spec: Specification,
+    components: Mapping[str, Component],
+    derived: Mapping[str, Node],
+    replaced: set[str],
+) -> Iterator[tuple[str, set[str]]]:
+    """Follow a change through period 0, yielding each variable that misses it, and its sources."""
+    for name in spec.covariates:
+        if name in derived:
+            nodes, is_kept = [derived[name]], False
+        elif name in components:
+            nodes, is_kept = (
+                components[name]._compiled.nodes,
+                not components[name].simulate_baseline,
+            )
+        else:
+            continue  # with a single period, it was never fitted
+        sources = {source for node in nodes for source in node.current & replaced}
+        if sources and not is_kept:
+            replaced.add(name)
+        elif sources and name not in replaced:
+            yield name, sources

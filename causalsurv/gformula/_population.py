@@ -1,15 +1,23 @@
 """Who is simulated, in blocks small enough to stay in the processor's cache."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import chain
+from typing import Any
 
 import numpy as np
 
 from causalsurv._typing import Array, Floats, Integers
+from causalsurv.data._columns import Column, factorize
+from causalsurv.data._panel import Panel
+from causalsurv.data._panel_part import PanelPart
+from causalsurv.exceptions import DataError
 from causalsurv.gformula._cohort import People
 from causalsurv.inference._seeds import branch, stream
 
 BLOCK_SIZE = 10_000
+_TIE_BREAKER = object()  # a name that no column can have
 
 
 @dataclass(frozen=True)
@@ -53,6 +61,28 @@ def runs(n: int) -> Iterator[Integers]:
     count = -(-n // BLOCK_SIZE)
     for at in range(count):
         yield np.arange(at * n // count, (at + 1) * n // count)
+
+
+def simulation_order(panel: Panel, used: list[str]) -> Integers:
+    """Order people by the columns that the models use, and break ties by the other columns.
+
+    The models cannot tell tied people apart, but an intervention or a grouping may. Left in the
+    order of their ids, they would get other random numbers when they were renamed.
+    """
+    scratch = PanelPart(panel, slice(None))
+
+    def other_columns() -> Iterator[Any]:
+        ranks = []
+        for name in panel.frame.columns.difference(
+            [*used, panel.id_col, panel.time_col], sort=False
+        ):
+            with suppress(TypeError, DataError):  # no rule can read such a column either
+                ranks.append(factorize(panel.series(name).iloc[panel.baseline_row])[0])
+        for rank in sorted(ranks, key=np.max):  # what is most like an id comes last
+            scratch.define(_TIE_BREAKER, Column(rank[panel.person].astype(float)))
+            yield _TIE_BREAKER
+
+    return scratch.content_order(chain(used, other_columns()))
 
 
 @dataclass(frozen=True)

@@ -10,13 +10,16 @@ from causalsurv.data._panel import Panel
 from causalsurv.data._panel_part import PanelPart
 from causalsurv.data._table import as_frame
 from causalsurv.gformula._analysis import PREDICTION, Analysis
+from causalsurv.gformula._audit import Audit
 from causalsurv.gformula._cohort import Cohort, People, read_end, read_entry, read_strata
 from causalsurv.gformula._derived import add_derived
 from causalsurv.gformula._fitting import log_likelihood
 from causalsurv.gformula._population import blocks_of
 from causalsurv.gformula._scenarios import Scenario
-from causalsurv.gformula._simulation import variables_of
+from causalsurv.gformula._simulation import Baseline
+from causalsurv.gformula._specification import members
 from causalsurv.inference._seeds import branch
+from causalsurv.models import Binary
 
 _FEWEST_DRAWS = 100
 
@@ -40,27 +43,42 @@ def predict(
 ) -> pd.DataFrame:
     """Return each person's risk or mean: by each of `times`, or else by their own end."""
     spec, n_periods = analysis.data.spec, analysis.simulator.n_periods
-    frame = as_frame(X)
+    panel = _rows_up_to_baseline(analysis, X)
+    stratum, _ = read_strata(panel, spec, analysis.data.cohort.strata)
+    entry = read_entry(panel, spec)
+    if times is None:
+        elapsed = read_end(panel, spec, n_periods)[:, np.newaxis]
+    else:
+        elapsed = times - entry[:, np.newaxis]
+    reachable = (elapsed > 0) & (elapsed <= n_periods)
+    elapsed = np.where(reachable, elapsed, 1)
+    people = People(np.ones(panel.n_people), stratum, entry, elapsed.max(axis=1))
+    n_draws = n_draws or _default_draws(analysis, scenario, panel.n_people)
+    curves = _curves(analysis, panel, people, scenario, cause, n_draws)
+    values = np.where(reachable, np.take_along_axis(curves, elapsed - 1, axis=1), np.nan)
+    return pd.DataFrame(values, panel.ids, None if times is None else pd.Index(times, name="time"))
+
+
+def _rows_up_to_baseline(analysis: Analysis, X: Any) -> Panel:
+    spec, frame = analysis.data.spec, as_frame(X)
     if spec.time_col not in frame and spec.id_col in frame and frame[spec.id_col].is_unique:
         frame = frame.copy(deep=False)
         frame[spec.time_col] = 0
     whole = Panel(frame, spec.id_col, spec.time_col)
     panel = PanelPart(whole, np.flatnonzero(whole.period <= 0))
     add_derived(panel, analysis.data.derived)
-    stratum, _ = read_strata(panel, spec, analysis.data.cohort.strata)
-    entry = read_entry(panel, spec)
-    elapsed = (
-        read_end(panel, spec, n_periods)[:, np.newaxis]
-        if times is None
-        else times - entry[:, np.newaxis]
-    )
-    reachable = (elapsed > 0) & (elapsed <= n_periods)
-    end = np.where(reachable, elapsed, 1).max(axis=1)
-    people = People(np.ones(panel.n_people), stratum, entry, end)
-    curves = _curves(analysis, panel, people, scenario, cause, n_draws)
-    values = np.take_along_axis(curves, np.where(reachable, elapsed - 1, 0), axis=1)
-    columns = None if times is None else pd.Index(times, name="time")
-    return pd.DataFrame(np.where(reachable, values, np.nan), panel.ids, columns)
+    for name, model in spec.covariates.items():
+        if all(isinstance(member, Binary) for member in members(model)):
+            panel.indicator(name)
+    return panel
+
+
+def _default_draws(analysis: Analysis, scenario: Scenario, n_people: int) -> int:
+    spec = analysis.data.spec
+    by_chance = any(a.probability < 1 for each in scenario.actions.values() for a in each)
+    if by_chance or len(spec.covariates) > len(spec.derived):
+        return max(_FEWEST_DRAWS, analysis.population.n_simulations // n_people)
+    return 1
 
 
 def _curves(
@@ -69,23 +87,29 @@ def _curves(
     people: People,
     scenario: Scenario,
     cause: str,
-    n_draws: int | None,
+    n_draws: int,
 ) -> Floats:
     """Return each person's cumulative incidence by the end of each period."""
     simulator, spec = analysis.simulator, analysis.data.spec
-    if n_draws is None:
-        by_chance = any(a.probability < 1 for each in scenario.actions.values() for a in each)
-        is_random = by_chance or len(spec.covariates) > len(spec.derived)
-        wanted = max(_FEWEST_DRAWS, analysis.population.n_simulations // panel.n_people)
-        n_draws = wanted if is_random else 1
-    baseline = simulator.baseline(panel, [scenario])
-    order = panel.content_order(variables_of(simulator.nodes(0, analysis.scenarios[0])))
+    baseline = simulator.baseline(panel, [analysis.scenarios[0], scenario])
+    audit = Audit(analysis.data.cohort.panel, spec, [scenario])
+    profile = _profiles(people, baseline)
     counted = [at for at, name in enumerate(spec.causes) if cause in (name, "all")]
-    expected = np.zeros((people.end.max(), panel.n_people))
-    for block in blocks_of(people, order, n_draws, branch(analysis.seed, PREDICTION)):
-        persons, place = np.unique(block.person, return_inverse=True)
-        for _, world in simulator.run(baseline, block, [scenario]):
+    expected = np.zeros((people.end.max(), profile.max() + 1))
+    order, seed = np.argsort(profile, kind="stable"), branch(analysis.seed, PREDICTION)
+    for block in blocks_of(people, order, n_draws, seed):
+        present, place = np.unique(profile[block.person], return_inverse=True)
+        for _, world in simulator.run(baseline, block, [scenario], audit):
             for at in counted if world.expected else ():
-                added = np.bincount(place[: world.stepper.n], world.expected[at], len(persons))
-                expected[world.stepper.period, persons] += added
-    return np.cumsum(expected, axis=0).T
+                added = np.bincount(place[: world.stepper.n], world.expected[at], len(present))
+                expected[world.stepper.period, present] += added
+    if not analysis.includes(scenario):  # or else fit has warned already
+        audit.report()
+    return (np.cumsum(expected, axis=0) / np.bincount(profile)).T[profile]
+
+
+def _profiles(people: People, baseline: Baseline) -> Integers:
+    """Give one number to people who start alike, so that they can pool their simulations."""
+    states = [part for state in baseline.states.values() for part in state]
+    keys = [people.stratum, people.end, baseline.earlier_rows, *baseline.values.values(), *states]
+    return np.unique(np.nan_to_num(np.column_stack(keys)), axis=0, return_inverse=True)[1].ravel()

@@ -61,7 +61,9 @@ class Replicator:
         if parameters is None:
             assert self.trainings is not None
             models = self.trainings.refit(resample.counts)
-            parameters = parameters_of(models)
+            # A learner that meets no event has parameters by chance; all replicates or none may.
+            is_parametric = parameters_of(self.simulator.models) is not None
+            parameters = parameters_of(models) if is_parametric else None
         else:
             models = with_parameters(self.simulator.models, parameters)
         blocks = self.population.blocks(resample.seed, resample.counts)

@@ -142,8 +142,7 @@ class ScenarioCompiler:
             check_number("probability", intervention.probability, 0, 1),
             (place, ordinal),
         )
-        ready = [*self._ordering.before(name), name] if name in covariates else []
-        self._ordering.check(f"The intervention on {name!r}", action.nodes, ready)
+        self._ordering.check_intervention(name, action.nodes)
         return action
 
     def _warn_if_unused(self, name: str) -> None:
@@ -152,7 +151,7 @@ class ScenarioCompiler:
             node
             for each in self._models
             for other, component in each.items()
-            if other != name and other not in self._spec.censoring
+            if other != name and other in (*self._spec.covariates, *self._spec.causes)
             for node in component._compiled.nodes
         ]
         if not any(name in node.variables for node in readers):

@@ -21,7 +21,7 @@ from causalsurv.gformula._fitting import Models
 from causalsurv.gformula._noise import Noise
 from causalsurv.gformula._population import Block
 from causalsurv.gformula._rules import Moment
-from causalsurv.gformula._scenarios import Scenario
+from causalsurv.gformula._scenarios import Action, Scenario
 from causalsurv.gformula._specification import Specification
 from causalsurv.models import Component
 
@@ -151,10 +151,7 @@ class World:
     def draw_covariates(self, noise: Noise) -> None:
         """Give each covariate its value in turn, intervening as soon as it is drawn."""
         stepper, derived = self.stepper, self._simulator.derived
-        for name, own in self._unmodelled.items():
-            assigned = stepper.values[name]
-            stepper.set(name, own[: stepper.n])
-            self._intervene(name, noise, assigned)
+        self._assign_constant_treatments(noise)
         for name in self._spec.covariates:
             component = self.components.get(name)
             if name in derived:
@@ -191,6 +188,15 @@ class World:
         """Draw the outcome at the end of follow-up."""
         return self._draw(name, self.components[name], noise)
 
+    def _assign_constant_treatments(self, noise: Noise) -> None:
+        """Intervene on each person's own values; an assignment lasts until another replaces it."""
+        stepper = self.stepper
+        assigned = {name: stepper.values[name] for name in self._unmodelled}
+        for name, own in self._unmodelled.items():
+            stepper.set(name, own[: stepper.n])
+        for name, so_far in assigned.items():
+            self._intervene(name, noise, so_far)
+
     def _draw(self, name: str, component: Component, noise: Floats) -> Floats:
         applies = self._applies(name)
         drawn = np.asarray(component.sample(self.designs[name], noise), dtype=float)
@@ -226,11 +232,7 @@ class World:
         for action in self._scenario.actions[name]:
             if not action.acts_in(stepper.period):
                 continue
-            acting = None if action.when is None else stepper.column(action.when) != 0
-            if action.probability < 1:
-                chosen = noise.coins[action.address][: stepper.n] < action.probability
-                acting = chosen if acting is None else acting & chosen
-            uniform = noise.redraws.get(action.address)
+            acting, uniform = self._reached_by(action, noise), noise.redraws.get(action.address)
             new = action.rule(
                 Moment(stepper, self.components.get(name), self.designs.get(name), acting, uniform)
             )
@@ -245,6 +247,14 @@ class World:
             self.changed = changed if self.changed is None else self.changed | changed
             if self._audit is not None:
                 self._audit.check_assigned(self._scenario, name, self.at_risk, changed, values)
+
+    def _reached_by(self, action: Action, noise: Noise) -> Mask | None:
+        """Return those on whom an action acts in this period; None means everybody."""
+        acting = None if action.when is None else self.stepper.column(action.when) != 0
+        if action.probability == 1:
+            return acting
+        chosen = noise.coins[action.address][: self.stepper.n] < action.probability
+        return chosen if acting is None else acting & chosen
 
 
 def variables_of(nodes: Iterable[Node]) -> Mapping[str, Node]:

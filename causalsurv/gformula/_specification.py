@@ -87,6 +87,11 @@ class Specification:
         return [*([] if self.eliminate_competing else self.competing), self.outcome_name]
 
     @property
+    def weighted_for(self) -> list[str]:
+        """The events that weight the observed data: with a censoring model, all those prevented."""
+        return [name for name in self.events if name not in self.causes] if self.censoring else []
+
+    @property
     def level(self) -> str:
         """The measure that describes one scenario."""
         return "risk" if self.kind == "survival" else "mean"
@@ -115,6 +120,14 @@ class Specification:
                         f"The ByStratum for {name!r} names {show(label)}, which is not a level of "
                         f"{show(self.strata_col)}. {suggest(label, labels)}"
                     )
+
+    def check_grouping(self, by: Any) -> None:
+        """Refuse to group people by a value that their simulated copies do not inherit."""
+        if by in self.events or is_drawn_at_baseline(self.covariates.get(by)):
+            raise SpecificationError(
+                f"by={show(by)} cannot group people: the simulation does not start from its value "
+                "in the data. Use a variable that is known at baseline."
+            )
 
     def _check_roles(self) -> None:
         names = [*self.covariates, *self.censoring, *self.competing, self.outcome_name]
@@ -154,6 +167,11 @@ def members(model: Any) -> list[Any]:
     if not isinstance(model.components, Mapping):
         raise SpecificationError("ByStratum takes a dict from strata to components.")
     return [*model.components.values(), *([] if model.default is None else [model.default])]
+
+
+def is_drawn_at_baseline(model: Any) -> bool:
+    """Whether a covariate's value at period 0 is simulated, in any stratum."""
+    return any(getattr(member, "simulate_baseline", False) for member in members(model))
 
 
 def in_stratum(model: Any, label: Any) -> Any:
