@@ -17,21 +17,28 @@ NORMAL, COX = models.Normal("M ~ A + C1 + C2"), models.Cox("A + M + C1 + C2")
 
 def with_truth(table, cohort):
     """Add each row's true value; a proportion of no effect has none, and is left out."""
-    exact = cohort.truth_at(TIMES)
+    exact = cohort.truth_at(TIMES).to_dict()
     table["truth"] = [
-        cohort.truth[measure] if np.isnan(time) else exact.loc[time, measure]
+        cohort.truth[measure] if np.isnan(time) else exact[measure][time]
         for measure, time in zip(table["measure"], table["time"], strict=True)
     ]
     return table.dropna(subset="truth")
 
 
-def analytic_rows(estimator, closed_form=True):
+def decompose(fitted, times, measures):
+    """Do the costly part of effect() once, so that several kinds of limits can share it."""
+    contrast = fitted._contrast(1, 0, AT if times is None else None)
+    return fitted._decompose(contrast, times, measures, 0.05)
+
+
+def analytic_rows(fitted, closed_form=True):
     """Delta intervals for every measure, and Fieller's for the proportions."""
-    questions = [{"at": AT}] * closed_form + [{"times": TIMES}]
+    measures = PROPORTIONS + EFFECTS
+    results = [decompose(fitted, times, measures) for times in [None] * closed_form + [TIMES]]
     return pd.concat(
-        estimator.set_params(ci=ci).effect(measures=measures, **question)
-        for ci, measures in (("delta", PROPORTIONS + EFFECTS), ("fieller", PROPORTIONS))
-        for question in questions
+        result.to_frame(chosen, 0.05, ci, "event")
+        for ci, chosen in (("delta", measures), ("fieller", PROPORTIONS))
+        for result in results
     )
 
 
@@ -55,16 +62,14 @@ def sampled(seed):
     return with_truth(analytic_rows(fitted), cohort)
 
 
-def resampled(seed, **truth):
+def resampled(seed, questions=(None, TIMES[-1]), **truth):
     cohort = datasets.make_mediation_cohort(500, follow_up=1.2, random_state=seed, **truth)
     fitted = SurvivalMediationPE(
         "time", "event", "A", NORMAL, COX, bootstrap=Bootstrap(200), random_state=seed
     ).fit(cohort.data)
-    # The three kinds of limits share one set of replicates, which effect() would compute thrice.
-    contrast, tables = fitted._contrast(1, 0), []
-    measures = ["pe_total", "total_indirect"]
-    for times in (None, TIMES[-1]):
-        result = fitted._decompose(contrast, times, measures, 0.05)
+    measures, tables = ["pe_total", "total_indirect"], []
+    for times in questions:
+        result = decompose(fitted, times, measures)
         for method in ("percentile", "normal", "basic"):
             fitted.bootstrap_.method = method
             tables.append(fitted._tabulate(result, measures, 0.05))
@@ -90,5 +95,9 @@ STUDIES = [
     Study("Mediation, Weibull with interaction", partial(analytic, **WEIBULL), 1000),
     Study("Mediation, weights, strata and late entry", sampled, 1000),
     Study("Mediation bootstrap, effect", resampled, 300),
-    Study("Mediation bootstrap, no indirect effect", partial(resampled, **NO_MEDIATION), 300),
+    Study(
+        "Mediation bootstrap, no indirect effect",
+        partial(resampled, questions=[None], **NO_MEDIATION),
+        300,
+    ),
 ]

@@ -55,7 +55,7 @@ class _Model:
         """Integrate the relative hazard at the start of follow-up, at the mean covariates."""
         c1, c2 = np.full((1, 1), 0.5), np.zeros((1, 1))
         m, mass = self._mediator(source, c1, c2)
-        return np.sum(mass * self.relative_hazard(a, m, c1, c2))
+        return np.asarray(np.sum(mass * self.relative_hazard(a, m, c1, c2)))
 
     def _location(self, a: ArrayLike, c1: Floats, c2: Floats) -> Floats:
         return -1 + self.exposure_on_mediator * np.asarray(a) + c1 + c2

@@ -44,7 +44,7 @@ class ClosedForm:
         if cohort.is_weighted:
             on_outcome = outcome._influence(cohort.sample).parameters[: len(outcome._coefficients)]
             influence = np.vstack([mediator.influence(cohort.training), on_outcome])
-            root = np.linalg.qr(influence.T, mode="r").T
+            root = np.transpose(np.linalg.qr(influence.T, mode="r"))
         else:
             root = block_diag(mediator.covariance_root(cohort.training), outcome._covariance_root())
         shares, labelled = cohort.shares, variables.categorical & variables.covariates.keys()

@@ -60,7 +60,8 @@ class Cohort:
         _check_roles(variables, columns)
 
         order = table.content_order([*(x for x in columns if x is not None), *variables.nodes])
-        rows = order[weights[order] > 0]
+        # A fixed shuffle, so that a learner which holds out a run of rows gets a fair sample.
+        rows = np.random.default_rng(0).permutation(order[weights[order] > 0])
         values = {name: evaluator.column(node)[rows] for name, node in variables.nodes.items()}
         sample = outcome._sample(table, rows, weights, *columns[:3])
         component, training = _reorder(training, rows).fit()

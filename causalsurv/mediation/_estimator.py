@@ -93,8 +93,8 @@ class SurvivalMediationPE(CausalEstimator):
     ... ).fit(data)
     >>> m.effect(times=[0.6, 1.4], measures="pe_total")[["time", "estimate"]].round(2)
        time  estimate
-    0   0.6      0.14
-    1   1.4      0.09
+    0   0.6      0.17
+    1   1.4      0.11
     """
 
     def __init__(

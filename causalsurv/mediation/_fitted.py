@@ -52,8 +52,9 @@ def read_fits(outcome_fit: Any, mediator_fit: Any, exposure: str) -> Analysis:
         _terms(outcome, "outcome", [exposure, mediator]),
     )
     typical = outcome.means | first.means | {mediator: float(np.mean(observed))}
-    for name in variables.covariates.keys() - typical.keys():
-        raise SpecificationError(f"{name!r} occurs only in an interaction. {_INSTEAD}")
+    for name in _modifiers(variables) - typical.keys():
+        raise SpecificationError(f"Neither fit records the mean of {name!r}. {_INSTEAD}")
+    typical = dict.fromkeys(variables.covariates, 0.0) | typical
     variance = 0.0 if binary else float(mediator_fit.scale)
     root = block_diag(
         square_root(first.covariance),
@@ -72,6 +73,13 @@ def check_free(variables: Variables, at: dict[str, float]) -> None:
         for other in variables.covariates:
             if other != name and _mentions(other, name):
                 raise SpecificationError(f"at cannot set {name!r} inside {other!r}. {_INSTEAD}")
+
+
+def _modifiers(variables: Variables) -> set[str]:
+    """Return the covariates whose values can matter; the outcome's other terms cancel."""
+    special = {variables.exposure, variables.mediator}
+    products = [x.variables for x in variables.outcome_terms.nodes if x.variables & special]
+    return set(variables.mediator_terms.variables).union(*products) - special
 
 
 def _read_lifelines(fit: Any) -> tuple[Foreign, bool]:
@@ -96,10 +104,11 @@ def _read_lifelines(fit: Any) -> tuple[Foreign, bool]:
             f"from_fitted cannot use an outcome fit with {feature}. {_INSTEAD}"
         )
     if is_cox:
-        return Foreign(fit.params_, fit.variance_matrix_.to_numpy(), dict(fit._norm_mean)), True
+        means = dict(getattr(fit, "_norm_mean", {}))
+        return Foreign(fit.params_, fit.variance_matrix_.to_numpy(), means), True
     used = fit.params_.index.get_level_values(0) == "lambda_"
     covariance = fit.variance_matrix_.to_numpy()[np.ix_(used, used)]
-    return Foreign(fit.params_["lambda_"], covariance, dict(fit._norm_mean["lambda_"])), False
+    return Foreign(fit.params_["lambda_"], covariance, {}), False
 
 
 def _read_statsmodels(fit: Any) -> tuple[Foreign, bool]:
@@ -114,6 +123,8 @@ def _read_statsmodels(fit: Any) -> tuple[Foreign, bool]:
             "The second argument must be the result of a statsmodels linear or logistic "
             f"regression, as from ols(...).fit(), not {type(model or fit).__name__}."
         )
+    if hasattr(fit, "trimmed"):
+        raise SpecificationError("The mediator's fit has a penalty; refit it with fit().")
     extras = {"freq_weights": 1, "var_weights": 1, "offset": 0}
     for name, neutral in extras.items():
         if (value := getattr(model, name, None)) is not None and np.any(value != neutral):

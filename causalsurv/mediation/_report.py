@@ -15,13 +15,12 @@ from causalsurv.mediation._concerns import FEW_EVENTS
 from causalsurv.mediation._decomposition import MEASURES, SCENARIOS
 from causalsurv.mediation._tables import Result
 from causalsurv.plotting import plot_curves
-from causalsurv.plotting._style import finish, line_style, literal
+from causalsurv.plotting._style import finish, line_style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _POINTS_ON_A_CURVE = 40
-_NAMES = {"pe_total": "Total indirect", "pe_pure": "Pure indirect"}
 
 
 def summarize(
@@ -81,8 +80,8 @@ def draw_survival(result: Result, alpha: float, xlabel: str, ax: Axes | None) ->
             )
         )
     ax = plot_curves(pd.concat(curves), ax=ax, xlabel=xlabel, ylabel="Standardised survival")
-    for line in ax.get_lines()[-2:]:
-        line.set_linestyle("--")
+    for at, line in enumerate(ax.get_lines()[-2:]):  # in the colour of their own exposure
+        line.set(color=line_style(at)["color"], linestyle="--")
     return finish(ax, xlabel, "Standardised survival")
 
 
@@ -90,10 +89,10 @@ def draw_proportions(
     exact: pd.DataFrame, closed_form: pd.DataFrame | None, xlabel: str, ax: Axes | None
 ) -> Axes:
     """Draw each proportion against time with its band, and its closed form as a level line."""
-    named = exact.assign(scenario=exact["measure"].map(_NAMES), measure="proportion_explained")
+    named = exact.assign(scenario=exact["measure"], measure="proportion_explained")
     ax = plot_curves(named.replace([np.inf, -np.inf], np.nan), ax=ax)
     if closed_form is not None:
         for at, row in enumerate(closed_form.itertuples()):
-            label = literal(f"{_NAMES[row.measure]}, closed form")
+            label = f"{row.measure}, closed form"
             ax.axhline(row.estimate, color=line_style(at)["color"], linestyle="--", label=label)
     return finish(ax, xlabel, "Proportion explained")

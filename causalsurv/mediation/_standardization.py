@@ -16,6 +16,7 @@ from causalsurv.mediation._cohort import Cohort
 from causalsurv.mediation._decomposition import SCENARIOS, Contrast
 from causalsurv.mediation._mediator import Point
 from causalsurv.mediation._variables import Values, evaluate
+from causalsurv.models._survival_fit import totals
 
 # Nodes and masses that stand in for the standard normal distribution.
 Rule: TypeAlias = tuple[Floats, Floats]
@@ -25,6 +26,7 @@ _TOLERANCES = {6: 1e-6, 12: 1e-6, 24: 1e-5, 65: 1e-5, 256: 1e-4, 1024: 1e-3}
 _MOST_GAUSSIAN_NODES = 24
 _MOST_NODES = 4096
 _PEOPLE_PROBED = 100
+_PEOPLE_IN_A_BLOCK = 20_000
 _MOST_CELLS = 500_000  # people times times, in one pass
 _NEGLIGIBLE = 1e-30
 
@@ -52,7 +54,7 @@ class People:
     def __len__(self) -> int:
         return len(self.strata)
 
-    def take(self, rows: Integers) -> "People":
+    def take(self, rows: Integers | slice) -> "People":
         """Return some of the people."""
         values = {name: x[rows] if np.ndim(x) else x for name, x in self.values.items()}
         return People(values, self.strata[rows])
@@ -78,7 +80,8 @@ class Standardization:
 
     def no_risk_yet(self, times: Floats) -> Mask:
         """Mark the times at which all risks are 0: for a Cox model, before the first event."""
-        return ~self.cohort.outcome._baseline(times)[:, np.unique(self.people.strata)].any(axis=1)
+        baseline = self.cohort.outcome._baseline(times)
+        return baseline[:, np.unique(self.people.strata)].max(axis=1) == 0
 
     def choose_rule(self) -> Rule:
         """Return the smallest rule for a normal mediator that a finer one agrees with.
@@ -97,14 +100,16 @@ class Standardization:
             return np.array([probe.risks(x, baseline, _rule(size)) for x in ((0, 0), (1, 1))])
 
         for size, finer in pairwise([*_TOLERANCES, _MOST_NODES]):
-            error = np.abs(risks(finer) - risks(size)).sum(axis=-1)
-            if (error <= _TOLERANCES[size] * risks(finer).sum(axis=-1)).all():
+            gap, total = np.abs(risks(finer) - risks(size)).sum(-1), risks(finer).sum(-1)
+            if (gap <= _TOLERANCES[size] * total).all():
                 return _rule(size)
-        warn(
-            "The risks change so sharply with the mediator that their average over it may be out "
-            "by more than 0.1%. Give the mediator a smoother term in the outcome's formula.",
-            InferenceWarning,
-        )
+        # Even across a step, a grid's error falls in proportion to its spacing.
+        if (gap * size / finer > _TOLERANCES[size] * total).any():
+            warn(
+                "The risks change so sharply with the mediator that their average over it may be "
+                "out by more than 0.1%. Give it a smoother term in the outcome's formula.",
+                InferenceWarning,
+            )
         return _rule(_MOST_NODES)
 
     def risks(self, scenario: tuple[int, int | None], baseline: Floats, rule: Rule) -> Floats:
@@ -131,34 +136,43 @@ class Standardization:
         outcome's, and the baseline hazard. The covariance is the sum of squares of that influence.
         """
         cohort, shares = self.cohort, self.cohort.shares
-        on_mediator = cohort.mediator.influence(cohort.training)
         on_outcome = cohort.outcome._influence(cohort.sample)
+        on_mediator = cohort.mediator.influence(cohort.training)
         logs, covariances = [], []
         for some, baseline in self._passes(times):
-            parts = [self._risks_and_slopes(scenario, baseline, rule) for scenario in SCENARIOS]
-            for at, time in enumerate(some):
-                influence, by_mediator, by_outcome, by_baseline = (
-                    np.array([part[at] for part in kind]) for kind in zip(*parts, strict=True)
-                )
+            risks, (by_mediator, by_outcome, by_baseline) = self._all_scenarios(baseline, rule)
+            for at, (time, influence) in enumerate(zip(some, risks, strict=True)):
                 means = (influence @ shares)[:, np.newaxis]
                 influence -= means
                 influence *= shares
-                influence += by_mediator @ on_mediator
-                influence += by_outcome @ on_outcome.parameters
-                influence += on_outcome.baseline(time, by_baseline)
+                influence += by_mediator[at] @ on_mediator
+                influence += by_outcome[at] @ on_outcome.parameters
+                influence += on_outcome.baseline(time, by_baseline[at])
                 influence /= means
                 logs.append(np.log(means[:, 0]))
                 covariances.append(influence @ influence.T)
         return np.array(logs), np.array(covariances)
 
+    def _all_scenarios(self, baseline: Floats, rule: Rule) -> tuple[Floats, list[Floats]]:
+        """Return `_risks_and_slopes` by time and then scenario, working on blocks of people."""
+        shares, blocks = self.cohort.shares, []
+        risks = np.empty((len(baseline), len(SCENARIOS), len(shares)))
+        for start in range(0, len(shares), _PEOPLE_IN_A_BLOCK):
+            rows = slice(start, start + _PEOPLE_IN_A_BLOCK)
+            block = Standardization(self.cohort, self.people.take(rows), self.contrast)
+            parts = [block._risks_and_slopes(x, baseline, rule, shares[rows]) for x in SCENARIOS]
+            risks[..., rows], *slopes = (np.stack(x, axis=1) for x in zip(*parts, strict=True))
+            blocks.append(slopes)
+        return risks, [np.sum(slopes, axis=0) for slopes in zip(*blocks, strict=True)]
+
     def _risks_and_slopes(
-        self, scenario: tuple[int, int | None], baseline: Floats, rule: Rule
+        self, scenario: tuple[int, int | None], baseline: Floats, rule: Rule, shares: Floats
     ) -> tuple[Floats, Floats, Floats, Floats]:
-        """Return `risks`, and the derivatives of their mean.
+        """Return `risks`, and the derivatives of their sum when weighted by `shares`.
 
         These are in the mediator's parameters, the outcome's, and each log baseline hazard.
         """
-        strata, shares, outcome = self.people.strata, self.cohort.shares, self.cohort.outcome
+        strata, outcome = self.people.strata, self.cohort.outcome
         own_baseline = baseline[:, strata]
         risks, by_location, by_hazard = np.zeros((3, *own_baseline.shape))
         by_variance, by_outcome = np.zeros(len(baseline)), np.zeros((len(baseline), 1))
@@ -173,7 +187,7 @@ class Standardization:
             by_location += risk * point.location_score
             by_variance += risk @ shares * point.variance_score
         by_coefficients = (by_location * shares) @ self._mediator_design(scenario[1] or 0).T
-        by_baseline = np.array([np.bincount(strata, x, baseline.shape[1]) for x in by_hazard])
+        by_baseline = np.array([totals(strata, x, baseline.shape[1]) for x in by_hazard])
         return risks, np.column_stack([by_coefficients, by_variance]), by_outcome, by_baseline
 
     def _designs(
@@ -212,8 +226,8 @@ class Standardization:
         While every risk is 0 a proportion of them is 0 / 0. Its limit is what a vanishing
         multiple of the hazard at the first event gives.
         """
-        early = self.no_risk_yet(times)
-        times = np.where(early, self.event_times[0], times)
+        if (early := self.no_risk_yet(times)).any():
+            times = np.where(early, self.event_times[0], times)
         baseline = self.cohort.outcome._baseline(times)
         baseline[early] *= _NEGLIGIBLE
         size = max(_MOST_CELLS // len(self.people), 1)

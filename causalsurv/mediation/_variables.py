@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -85,7 +86,7 @@ def evaluate(terms: Terms, values: Values, n: int) -> Floats:
     """Return the design of n people, with one row per term."""
     known: dict[str, Any] = {}
     with np.errstate(all="ignore"):
-        for node in walk(terms.nodes):
+        for node in _in_order(terms.nodes):
             if node.function is not None:
                 known[node.key] = node.function(*(known[source.key] for source in node.inputs))
             else:
@@ -104,6 +105,11 @@ def evaluate(terms: Terms, values: Values, n: int) -> Floats:
             "instead of taking its logarithm or root in a formula."
         )
     return columns
+
+
+@lru_cache(maxsize=8)
+def _in_order(nodes: tuple[Node, ...]) -> list[Node]:
+    return list(walk(nodes))
 
 
 def degree(node: Node, name: str) -> float:

@@ -62,8 +62,8 @@ class Cox(EventTimeModel):
             raise SpecificationError(f"No term is left in {shifted._label}; add one that varies.")
         self._kept, self._to_design = regressors.kept[1:], regressors.to_design[:, 1:].copy()
         self._to_design[0] = 0
-        likelihood = self._likelihood(sample)
-        self._accept(likelihood.maximize(self._start()), regressors)
+        likelihood = self._likelihood(sample, regressors)
+        self._solve(likelihood, regressors)
         mean = shifted.values @ sample.weights / sample.weights.sum()
         self._center = references + mean[:, np.newaxis]
         sets, entry = likelihood.sets, sample.follow_up.entry
@@ -71,13 +71,12 @@ class Cox(EventTimeModel):
         self._cumulative = sets.accumulate(CoxState(likelihood, self._solution.parameters).hazard)
         self._origin = 0.0 if entry is None else float(entry.min())
 
-    def _likelihood(self, sample: Sample) -> PartialLikelihood:
+    def _likelihood(self, sample: Sample, regressors: Regressors) -> PartialLikelihood:
         follow_up, cache = sample.follow_up, sample.X.cache
         if "risk_sets" not in cache:
             strata = sample.strata if len(self._strata) > 1 else None
             cache["risk_sets"] = RiskSets(follow_up.time, follow_up.event, follow_up.entry, strata)
-        columns = Regressors.of(_shift_within_strata(sample)[0], sample.weights).values[1:]
-        sets = cache["risk_sets"]
+        columns, sets = regressors.values[1:], cache["risk_sets"]
         return PartialLikelihood(columns, sets, sample.weights, sample.copies, self.ties)
 
     def _baseline(self, times: Floats) -> Floats:
@@ -91,7 +90,8 @@ class Cox(EventTimeModel):
         return columns - (self._center if len(self._strata) == 1 else self._center[:, strata])
 
     def _influence(self, sample: Sample) -> Influence:
-        state = CoxState(self._likelihood(sample), self._solution.parameters)
+        regressors = Regressors.of(_shift_within_strata(sample)[0], sample.weights)
+        state = CoxState(self._likelihood(sample, regressors), self._solution.parameters)
         on_solution = self._solution.covariance @ state.scores()
         hazard_gradient = state.hazard_gradient()
 
@@ -100,8 +100,11 @@ class Cox(EventTimeModel):
             hazard = self._cumulative[slots]
             slopes = slopes / np.where(hazard > 0, hazard, np.inf)
             so_far = self._slots.times <= np.repeat(self._slots.times[slots], self._slots.sizes)
-            direct = slopes[:, sample.strata] * state.hazard_influence(so_far.astype(float))
-            return direct + slopes @ hazard_gradient[slots] @ on_solution
+            direct = state.hazard_influence(so_far.astype(float))
+            influence = slopes @ hazard_gradient[slots] @ on_solution
+            for row, by_stratum in zip(influence, slopes, strict=True):
+                row += by_stratum[sample.strata] * direct
+            return influence
 
         return Influence(self._to_design @ on_solution, on_baseline)
 
@@ -124,6 +127,8 @@ def _shift_within_strata(sample: Sample) -> tuple[StoredDesign, Floats]:
     The partial likelihood stays the same, and a term that the strata absorb becomes exactly 0.
     """
     X = sample.X
+    if not sample.strata.any():
+        return X, np.zeros((len(X.columns), 1))
     if "shifted" not in X.cache:
         references = X.values[:, np.unique(sample.strata, return_index=True)[1]]
         references[0] = 0  # the intercept stays, so that constant terms are found

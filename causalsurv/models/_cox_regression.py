@@ -14,6 +14,7 @@ from causalsurv.models._survival_fit import (
     consecutive,
     find_maximum,
     floats,
+    totals,
 )
 
 TIES = ("efron", "breslow")
@@ -99,9 +100,12 @@ class CoxState:
         self.likelihood, self.sets = likelihood, likelihood.sets
         self.risk = np.exp(coefficients @ likelihood.columns) * likelihood.weights
         at_risk, failing = self.sets.at_risk(self.risk), self.sets.failing(self.risk)
-        self.totals = at_risk[likelihood.slot] - likelihood.fraction * failing[likelihood.slot]
+        self.denominators = (
+            at_risk[likelihood.slot] - likelihood.fraction * failing[likelihood.slot]
+        )
         self.log_likelihood = float(
-            coefficients @ likelihood.case_total - likelihood.term_weights @ np.log(self.totals)
+            coefficients @ likelihood.case_total
+            - likelihood.term_weights @ np.log(self.denominators)
         )
         # The jump of the baseline hazard in each slot, and the part that tied cases are spared.
         self.hazard, self.spared = self._sum_terms(1, 0), self._sum_terms(1, 1)
@@ -115,25 +119,29 @@ class CoxState:
     def information(self) -> Floats:
         """Return minus the Hessian: the covariance of the covariates within risk sets."""
         columns = self.likelihood.columns
-        at_risk, failing = self._covariate_sums
-        whole, part = self._mean_times_hazard
-        return (columns * self.expected) @ columns.T - whole @ at_risk.T + part @ failing.T
+        rows = np.empty((len(columns),) * 2)
+        for at, column in enumerate(columns):
+            rows[at] = columns @ self._expected_deviation(column, *self._sums(column))
+        return (rows + rows.T) / 2
 
     def scores(self) -> Floats:
         """Return each person's weighted share of the gradient, with one row per coefficient."""
         cases, slots = self.sets.cases, self.sets.case_slots
-        at_risk, failing = self._covariate_sums
-        means = (self.hazard * at_risk - self.spared * failing) * self._per_event
-        scores = self.likelihood.columns * -self.expected
-        for at, (whole, part) in enumerate(zip(*self._mean_times_hazard, strict=True)):
-            observed = self.likelihood.columns[at, cases] - means[at, slots]
-            scores[at, cases] += self.likelihood.weights[cases] * observed
-            scores[at] += self._exposed_to(whole, part)
+        scores = np.empty_like(self.likelihood.columns)
+        for at, column in enumerate(self.likelihood.columns):
+            at_risk, failing = self._sums(column)
+            mean = (self.hazard * at_risk - self.spared * failing) * self._per_event
+            scores[at] = -self._expected_deviation(column, at_risk, failing)
+            scores[at, cases] += self.likelihood.weights[cases] * (column[cases] - mean[slots])
         return scores
 
     def hazard_gradient(self) -> Floats:
         """Return the derivative of each slot's cumulative hazard in the coefficients."""
-        return -self.sets.accumulate(self._mean_times_hazard[0].T)
+        plain, linear, _ = self._squares
+        gradient = np.empty((len(plain), len(self.likelihood.columns)))
+        for at, (at_risk, failing) in enumerate(map(self._sums, self.likelihood.columns)):
+            gradient[:, at] = self.sets.accumulate(linear * failing - plain * at_risk)
+        return gradient
 
     def hazard_influence(self, multipliers: Floats) -> Floats:
         """Return each person's influence on ``multipliers @ hazard``, at fixed coefficients."""
@@ -144,16 +152,27 @@ class CoxState:
         influence[cases] += self.likelihood.weights[cases] * jumps[slots]
         return influence
 
+    def _sums(self, column: Floats) -> tuple[Floats, Floats]:
+        """Return a covariate's risk-weighted total in each slot: at risk, and failing."""
+        weighted = column * self.risk
+        return self.sets.at_risk(weighted), self.sets.failing(weighted)
+
+    def _expected_deviation(self, column: Floats, at_risk: Floats, failing: Floats) -> Floats:
+        """Add up, over each person's expected events, their covariate less the risk set's mean."""
+        plain, linear, square = self._squares
+        whole, spared = plain * at_risk - linear * failing, linear * at_risk - square * failing
+        return column * self.expected - self._exposed_to(whole, spared)
+
     def _sum_terms(self, total_power: int, fraction_power: int) -> Floats:
-        terms = self.likelihood.term_weights / self.totals**total_power
+        terms = self.likelihood.term_weights / self.denominators**total_power
         terms *= self.likelihood.fraction**fraction_power
-        return np.bincount(self.likelihood.slot, terms, len(self.sets.times))
+        return totals(self.likelihood.slot, terms, len(self.sets.times))
 
     def _exposed_to(self, whole: Floats, spared: Floats) -> Floats:
         """Return each person's risk times a sum over their slots, less what they are spared."""
-        totals = self.sets.while_at_risk(whole)
-        totals[self.sets.cases] -= spared[self.sets.case_slots]
-        return self.risk * totals
+        sums = self.sets.while_at_risk(whole)
+        sums[self.sets.cases] -= spared[self.sets.case_slots]
+        return self.risk * sums
 
     @cached_property
     def _per_event(self) -> Floats:
@@ -163,19 +182,3 @@ class CoxState:
     @cached_property
     def _squares(self) -> list[Floats]:
         return [self._sum_terms(2, power) for power in range(3)]
-
-    @cached_property
-    def _covariate_sums(self) -> tuple[Floats, Floats]:
-        """The risk-weighted totals of each covariate in each slot: at risk, and failing."""
-        at_risk, failing = np.empty((2, len(self.likelihood.columns), len(self.sets.times)))
-        for at, column in enumerate(self.likelihood.columns):
-            weighted = column * self.risk
-            at_risk[at], failing[at] = self.sets.at_risk(weighted), self.sets.failing(weighted)
-        return at_risk, failing
-
-    @cached_property
-    def _mean_times_hazard(self) -> tuple[Floats, Floats]:
-        """The risk set's mean covariates times `hazard`, and times `spared`."""
-        at_risk, failing = self._covariate_sums
-        plain, linear, square = self._squares
-        return plain * at_risk - linear * failing, linear * at_risk - square * failing

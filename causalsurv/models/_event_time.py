@@ -25,10 +25,11 @@ from causalsurv.formula._design import StoredDesign
 from causalsurv.formula._evaluator import Evaluator
 from causalsurv.formula._parsing import parse_formula
 from causalsurv.formula._terms import Terms, compile_terms
-from causalsurv.models._cox_regression import copies_in
+from causalsurv.models._cox_regression import PartialLikelihood, copies_in
 from causalsurv.models._follow_up import FollowUp, Strata
 from causalsurv.models._regressors import Regressors
-from causalsurv.models._survival_fit import SurvivalFit, square_root
+from causalsurv.models._survival_fit import SurvivalFit, find_maximum, square_root
+from causalsurv.models._weibull_regression import WeibullLikelihood
 
 _LABEL = "the outcome model"
 
@@ -74,7 +75,7 @@ class EventTimeModel(Configurable, ABC):
     _solution: SurvivalFit  # in the solver's own, better conditioned, columns
     _to_design: Floats  # turns the solver's parameters into ours
     _kept: Integers
-    _robust_variances: Floats | None = None
+    _robust_variances: Floats | None
 
     def fit(
         self,
@@ -111,7 +112,7 @@ class EventTimeModel(Configurable, ABC):
         columns = duration_col, event_col, entry_col
         sample = model._sample(table, np.flatnonzero(weights), weights, *columns)
         fitted = model._fit(sample, robust=weights_col is not None)
-        vars(self).update(vars(fitted) | self.get_params(deep=False))
+        self.__dict__.update(vars(fitted) | self.get_params(deep=False))
         return self
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -248,15 +249,20 @@ class EventTimeModel(Configurable, ABC):
             )
         fitted = copy.copy(self)
         fitted._estimate(sample)
+        fitted._robust_variances = None
         if robust:
             fitted._robust_variances = (fitted._influence(sample).parameters ** 2).sum(axis=1)
         return fitted
 
-    def _start(self) -> Floats | None:
-        return self._solution.parameters if self.__sklearn_is_fitted__() else None
-
-    def _accept(self, solution: SurvivalFit, regressors: Regressors) -> None:
-        """Keep a solution, with a warning unless it is a finite and unique maximum."""
+    def _solve(
+        self, likelihood: PartialLikelihood | WeibullLikelihood, regressors: Regressors
+    ) -> None:
+        """Find and keep the solution, with a warning unless it is a finite and unique maximum."""
+        if self.__sklearn_is_fitted__() and self._solution.converged:
+            unit = float(likelihood.weights.mean())
+            solution = find_maximum(likelihood, self._solution, likelihood.columns, unit)
+        else:
+            solution = likelihood.maximize()
         if solution.optimum is None:
             raise EstimationError(f"The data do not determine {_LABEL}. Simplify its formula.")
         self._solution = solution

@@ -6,6 +6,7 @@ import numpy as np
 
 from causalsurv._typing import Array, Floats, Integers
 from causalsurv.exceptions import DataError
+from causalsurv.models._survival_fit import totals
 
 # Times that differ by less than this share of their size are equal, as 0.1 + 0.2 and 0.3 are.
 _ROUNDING = 1e-10
@@ -76,28 +77,28 @@ class RiskSets(Slots):
 
     def at_risk(self, values: Floats) -> Floats:
         """Add up a value over the people at risk in each slot."""
-        totals = np.bincount(self.last, values, len(self.times))
+        sums = totals(self.last, values, len(self.times))
         if self.late_entry:
-            totals = totals - np.bincount(self.first, values, len(self.times))
+            sums -= totals(self.first, values, len(self.times))
         for slots in self.strata:
-            totals[slots] = totals[slots][::-1].cumsum()[::-1]
-        return totals
+            sums[slots] = sums[slots][::-1].cumsum()[::-1]
+        return sums
 
     def failing(self, values: Floats) -> Floats:
         """Add up a value over the people whose event falls in each slot."""
-        return np.bincount(self.case_slots, values[self.cases], len(self.times))
+        return totals(self.case_slots, values[self.cases], len(self.times))
 
     def accumulate(self, steps: Floats) -> Floats:
         """Return the running total of a value per slot, starting afresh in each stratum."""
-        totals = np.empty_like(steps)
+        sums = np.empty_like(steps)
         for slots in self.strata:
-            totals[slots] = steps[slots].cumsum(axis=0)
-        return totals
+            sums[slots] = steps[slots].cumsum(axis=0)
+        return sums
 
     def while_at_risk(self, steps: Floats) -> Floats:
         """Add up a value per slot over each person's time at risk."""
-        totals = self.accumulate(steps)
-        return totals[self.last] - totals[self.first] if self.late_entry else totals[self.last]
+        sums = self.accumulate(steps)
+        return sums[self.last] - sums[self.first] if self.late_entry else sums[self.last]
 
 
 def _members(strata: Integers | None) -> list[Integers] | list[slice]:

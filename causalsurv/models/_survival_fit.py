@@ -1,6 +1,6 @@
 """What the Cox and Weibull solvers share: their result, and the test that it is a maximum."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -47,11 +47,19 @@ class SurvivalFit:
         return cls(np.full(size, np.nan), missing, n_coefficients, np.nan, False)
 
 
-def find_maximum(objective: Objective, start: Floats, columns: Floats, unit: float) -> SurvivalFit:
-    """Maximise a likelihood; `columns` has a row per coefficient, and `unit` is the mean weight."""
+def find_maximum(
+    objective: Objective, start: Floats | SurvivalFit, columns: Floats, unit: float
+) -> SurvivalFit:
+    """Maximise a likelihood; `columns` has a row per coefficient, and `unit` is the mean weight.
+
+    A replicate starts from the full data's fit, whose curvature saves it most of the work.
+    """
+    curvature = None
+    if isinstance(start, SurvivalFit):
+        start, curvature = start.parameters, start.optimum and start.optimum.curvature
     with np.errstate(all="ignore"):
-        optimum = maximize(objective, start, unit=unit)
-        log_likelihood, _, information = objective(optimum.parameters)
+        optimum = maximize(objective, start, curvature, unit)
+        log_likelihood, gradient, information = objective(optimum.parameters)
         curvature = information()
         if not np.isfinite(curvature).all():
             return SurvivalFit.undefined(len(columns), len(start) - len(columns))
@@ -61,9 +69,10 @@ def find_maximum(objective: Objective, start: Floats, columns: Floats, unit: flo
     # Where the likelihood rises for ever, the next step would still move the predictions.
     finite = bool(np.abs(optimum.last_step[: len(columns)] @ columns).max() < 0.1)
     converged = optimum.converged and unique and finite
-    return SurvivalFit(
-        optimum.parameters, covariance, len(columns), log_likelihood, converged, optimum
-    )
+    # The exact curvature is at hand, so one more Newton step is free and gives the last digits.
+    parameters = optimum.parameters + (covariance @ gradient if converged else 0)
+    optimum = replace(optimum, curvature=curvature)
+    return SurvivalFit(parameters, covariance, len(columns), log_likelihood, converged, optimum)
 
 
 def better_start(objective: Objective, guess: Floats | None, default: Floats) -> Floats:
@@ -72,6 +81,11 @@ def better_start(objective: Objective, guess: Floats | None, default: Floats) ->
         if guess is not None and objective(default)[0] <= objective(guess)[0] < np.inf:
             return guess
     return default
+
+
+def totals(groups: Integers, values: Floats, n_groups: int) -> Floats:
+    """Add up values by group."""
+    return np.bincount(groups, values, n_groups).astype(float, copy=False)
 
 
 def floats(values: Array | None) -> Floats | None:

@@ -9,9 +9,12 @@ from sklearn.utils.validation import check_is_fitted
 
 from causalsurv._typing import Array, Floats, Integers
 from causalsurv.data._table import Table
+from causalsurv.exceptions import SpecificationError
 from causalsurv.models._event_time import EventTimeModel, Influence, Sample
 from causalsurv.models._regressors import Regressors
 from causalsurv.models._weibull_regression import WeibullLikelihood
+
+_MOST_STRATA = 200
 
 
 class WeibullAFT(EventTimeModel):
@@ -61,10 +64,15 @@ class WeibullAFT(EventTimeModel):
         )
 
     def _estimate(self, sample: Sample) -> None:
+        if len(self._strata) > _MOST_STRATA:
+            raise SpecificationError(
+                f"WeibullAFT estimates a scale for each stratum, and {len(self._strata):,} is "
+                f"beyond the limit of {_MOST_STRATA}. Merge strata, or use models.Cox."
+            )
         regressors = Regressors.of(sample.X, sample.weights)
         self._kept = regressors.kept
         self._to_design = block_diag(regressors.to_design, np.eye(len(self._strata)))
-        self._accept(self._likelihood(sample).maximize(self._start()), regressors)
+        self._solve(self._likelihood(sample), regressors)
         self._center = float(np.average(sample.X @ self._coefficients, weights=sample.weights))
 
     def _likelihood(self, sample: Sample) -> WeibullLikelihood:

@@ -13,6 +13,7 @@ from causalsurv.models._survival_fit import (
     consecutive,
     find_maximum,
     floats,
+    totals,
 )
 
 
@@ -133,4 +134,4 @@ class WeibullLikelihood:
         return (hazard - self.events) / scale, first - self.events * (1 + z)
 
     def _per_stratum(self, values: Floats) -> Floats:
-        return np.bincount(self.strata, values, self.n_scales)
+        return totals(self.strata, values, self.n_scales)
