@@ -111,7 +111,7 @@ def _live(
 
 @lru_cache(maxsize=32)
 def _truth(effect: float) -> dict[str, float]:
-    truth = {}
+    truth: dict[str, float] = {}
     for scenario, adhering in [("natural_course", False), ("per_protocol", True)]:
         control, intensive = (
             _risk(arm == "intensive", adhering * minutes, effect)

@@ -131,7 +131,7 @@ def _live(
     employed = [np.ones(n, dtype=bool)] * 2  # two years ago, and last year
     accrued = [np.zeros(n)] * 15  # cumulative exposure, from 15 years ago to last year
     for t in range(-_LONGEST_HISTORY, workers["end"].max()):
-        n = np.count_nonzero(workers["end"] > t)
+        n = int(np.count_nonzero(workers["end"] > t))
         w = {name: values[:n] for name, values in workers.items()}
         age, year, male = w["entry_age"] + (t - 50), w["entry_year"] + (t - 1970), w["male"]
         total, distant = effect * accrued[-1][:n], effect * accrued[0][:n]
@@ -178,13 +178,13 @@ def _observe(workers: Columns, effect: float, rng: np.random.Generator) -> pd.Da
         alive[:n] &= ~(other | lung)
     rows = {name: np.concatenate([year[name] for year in years]) for name in years[0]}
     order = np.argsort(workers["id"][rows["worker"]], kind="stable")
-    worker, t = rows.pop("worker")[order], rows.pop("t")[order]
+    worker, period = rows.pop("worker")[order], rows.pop("t")[order]
     fixed = ("id", "cohort", "male", "entry_age", "entry_year", "end")
     data = {name: workers[name][worker] for name in fixed}
     data["cohort"] = pd.Categorical.from_codes(
         data["cohort"], _COHORTS["name"].tolist()[: workers["cohort"].max() + 1]
     )
-    data |= {"t": t, "age": data["entry_age"] + t, "year": data["entry_year"] + t}
+    data |= {"t": period, "age": data["entry_age"] + period, "year": data["entry_year"] + period}
     data |= {
         name: x[order].astype(float if name == "silica" else np.int8) for name, x in rows.items()
     }
@@ -193,7 +193,8 @@ def _observe(workers: Columns, effect: float, rng: np.random.Generator) -> pd.Da
 
 @lru_cache(maxsize=32)
 def _truth(n_cohorts: int, effect: float) -> dict[str, float]:
-    workers, truth = _hire(_PEOPLE_FOR_TRUTH, n_cohorts, np.random.default_rng(0)), {}
+    workers = _hire(_PEOPLE_FOR_TRUTH, n_cohorts, np.random.default_rng(0))
+    truth: dict[str, float] = {}
     for limit in (np.inf, *_LIMITS):
         scenario = "natural_course" if limit == np.inf else f"limit_{limit:g}"
         other, lung = _risks_by_80(workers, effect, limit)

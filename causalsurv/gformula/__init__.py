@@ -1,6 +1,12 @@
 """The parametric g-formula, for cohorts and for trials."""
 
 from causalsurv.gformula._estimator import ParametricGFormula
+from causalsurv.gformula._healthy_worker import employment_hazard_ratios, leaving_time_ratios
 from causalsurv.gformula._per_protocol import PerProtocolGFormula
 
-__all__ = ["ParametricGFormula", "PerProtocolGFormula"]
+__all__ = [
+    "ParametricGFormula",
+    "PerProtocolGFormula",
+    "employment_hazard_ratios",
+    "leaving_time_ratios",
+]

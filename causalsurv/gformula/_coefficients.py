@@ -3,6 +3,7 @@
 docs/trials.md describes the format. Any change to it needs a new version, and a migration here.
 """
 
+import hashlib
 import json
 import os
 from dataclasses import replace
@@ -11,7 +12,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from causalsurv._checks import show
+from causalsurv._checks import show, show_some
 from causalsurv._typing import Floats
 from causalsurv.exceptions import DataError, SpecificationError
 from causalsurv.gformula._analysis import Analysis
@@ -71,8 +72,10 @@ def restore(
 
 def write(path: FilePath, analyses: dict[str, dict[str, Any]]) -> None:
     """Save analyses by group, replacing the file only once the new one is complete."""
-    content = {"format": _FORMAT, "version": _VERSION, "groups": analyses}
-    unfinished = Path(f"{os.fspath(path)}.{os.getpid()}.tmp")
+    path = _as_path(path)
+    header = {"format": _FORMAT, "version": _VERSION, "checksum": _checksum(analyses)}
+    content = header | {"groups": analyses}
+    unfinished = Path(f"{path}.{os.getpid()}.tmp")
     try:
         unfinished.write_text(json.dumps(content, allow_nan=False), encoding="utf-8")
         unfinished.replace(path)
@@ -82,10 +85,11 @@ def write(path: FilePath, analyses: dict[str, dict[str, Any]]) -> None:
 
 def read(path: FilePath, groups: list[str]) -> dict[str, dict[str, Any]]:
     """Return the saved analyses, which must be for exactly these groups."""
-    name = show(os.fspath(path))
+    path = _as_path(path)
+    name = show(str(path))
     try:
-        content = json.loads(Path(path).read_bytes())
-    except ValueError as error:
+        content = json.loads(path.read_bytes())
+    except (ValueError, RecursionError) as error:
         raise DataError(f"{name} is not JSON, or is cut short: {error}.") from None
     if not isinstance(content, dict) or content.get("format") != _FORMAT:
         raise DataError(f"{name} was not written by save_coefficients.")
@@ -95,6 +99,23 @@ def read(path: FilePath, groups: list[str]) -> dict[str, dict[str, Any]]:
             f"version {_VERSION}. Upgrade causalsurv."
         )
     saved = content.get("groups")
-    if not isinstance(saved, dict) or set(saved) != set(groups):
-        raise SpecificationError(f"{name} was not saved by this kind of estimator with these arms.")
+    if not isinstance(saved, dict) or content.get("checksum") != _checksum(saved):
+        raise DataError(f"{name} was edited or damaged after it was saved. Fit afresh.")
+    if set(saved) != set(groups):
+        raise SpecificationError(
+            f"{name} has coefficients for {show_some(saved)}, but this fit needs them for "
+            f"{show_some(groups)}. Use the estimator and the arms that saved it."
+        )
     return saved
+
+
+def _as_path(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise SpecificationError(f"Coefficients go by a file's path, not a {type(path).__name__}.")
+    return Path(path).expanduser()
+
+
+def _checksum(groups: dict[str, Any]) -> str:
+    """Digest the values alone, since JSON tools reorder keys and write 1.0 as 1, or -0.0 as 0."""
+    plain = json.loads(json.dumps(groups), parse_int=float, parse_float=lambda x: float(x) + 0.0)
+    return hashlib.sha256(json.dumps(plain, sort_keys=True).encode()).hexdigest()

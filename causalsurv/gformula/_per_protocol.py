@@ -22,11 +22,11 @@ from causalsurv.gformula._replication import Replicator
 from causalsurv.gformula._results import fit_analysis
 from causalsurv.gformula._trial import (
     PER_PROTOCOL,
-    SCENARIOS,
     Trial,
     arm_context,
     by_arm,
     compare_arms,
+    shared_scenarios,
 )
 from causalsurv.gformula._trial_replication import TrialReplication
 from causalsurv.inference import Bootstrap
@@ -49,7 +49,8 @@ class PerProtocolGFormula(CausalEstimator):
     Parameters
     ----------
     estimator : ParametricGFormula or dict of them by arm
-        The models, which are fitted separately in each arm.
+        The models, which are fitted separately in each arm. A `censoring` model also weights
+        ``intention_to_treat``. Interventions that all arms name are compared as further scenarios.
     arm_col : str
         The randomised arm.
     protocols : dict
@@ -76,22 +77,24 @@ class PerProtocolGFormula(CausalEstimator):
     Examples
     --------
     >>> from causalsurv import ParametricGFormula, PerProtocolGFormula, datasets, models
-    >>> from causalsurv.interventions import Static
-    >>> data = datasets.make_feedback_cohort(2_000, random_state=0).data
-    >>> data["arm"] = data["id"] % 2
+    >>> from causalsurv.interventions import Threshold
+    >>> data = datasets.make_adherence_trial(2_000, random_state=0).data
     >>> within_arm = ParametricGFormula(
     ...     id_col="id",
-    ...     time_col="t",
-    ...     covariates=[models.Binary("L ~ lag(L) + lag(A)"), models.Binary("A ~ L + lag(A)")],
-    ...     outcome=models.Hazard("Y ~ L + A"),
+    ...     time_col="visit",
+    ...     covariates=[
+    ...         models.Absorbing("hypertension ~ age + lag(exercise)"),
+    ...         models.ZeroInflatedLogNormal("exercise ~ hypertension + lag(exercise) + visit"),
+    ...     ],
+    ...     outcome=models.Hazard("diabetes ~ age + hypertension + cumavg(exercise) + visit"),
     ... )
-    >>> protocols = {0: Static("A", 0), 1: Static("A", 1)}
+    >>> protocols = {"control": Threshold("exercise", 30), "intensive": Threshold("exercise", 45)}
     >>> trial = PerProtocolGFormula(within_arm, "arm", protocols, random_state=0).fit(data)
     >>> trial.effect(measures="risk_ratio")[["scenario", "group", "reference"]]
-                 scenario group reference
-    0  intention_to_treat     1         0
-    1      natural_course     1         0
-    2        per_protocol     1         0
+                 scenario      group reference
+    0  intention_to_treat  intensive   control
+    1      natural_course  intensive   control
+    2        per_protocol  intensive   control
     """
 
     def __init__(
@@ -228,6 +231,13 @@ class PerProtocolGFormula(CausalEstimator):
         }
         _coefficients.write(path, described)
 
+    @property
+    def monte_carlo_error_(self) -> pd.Series:
+        """The Monte Carlo standard error of each risk or mean, by arm, scenario, cause and time."""
+        check_is_fitted(self)
+        errors = {str(arm): each.monte_carlo_error_ for arm, each in self.estimators_.items()}
+        return pd.concat(errors, names=["group"])
+
     def summary(self) -> Summary:
         """Report each arm's data and models, and the main estimates."""
         check_is_fitted(self)
@@ -238,7 +248,12 @@ class PerProtocolGFormula(CausalEstimator):
             facts["largest Monte Carlo error"] = float(each.monte_carlo_error_.max())
             sections.append((f"Arm {arm}", facts))
             sections += _report.describe_models(each._fitted.analysis, f"Models in arm {arm}")
-        sections += _report.describe_effects(self.effect())
+        starts = [each._fitted.last_unbroken_start for each in self.estimators_.values()]
+        firsts = [analysis.span[0] for analysis in _analyses(self.estimators_)]
+        gaps = [start for start in starts if start is not None]
+        sections += _report.describe_effects(
+            self.effect(start=max(gaps + firsts) if gaps else None)
+        )
         sections += self.bootstrap_._sections() if self.bootstrap_ else []
         return Summary("Per-protocol g-formula", sections)
 
@@ -250,15 +265,16 @@ class PerProtocolGFormula(CausalEstimator):
         arm: Any = None,
         measure: str | None = None,
         cause: str | None = None,
+        start: int | None = None,
         alpha: float = 0.05,
     ) -> Axes:
         """Draw the arms in one scenario; with `arm`, or ``scenario=None``, draw every scenario."""
         spec = self._arm(arm)._fitted.analysis.data.spec
-        table = self.effect(times="all", measures=measure or spec.level, alpha=alpha)
+        table = self.effect(times="all", measures=measure or spec.level, start=start, alpha=alpha)
         if arm is not None:
             table = table[table["group"] == str(arm)]
         elif scenario is not None:
-            check_option("scenario", scenario, SCENARIOS)
+            check_option("scenario", scenario, shared_scenarios(_analyses(self.estimators_)))
             table = table[table["scenario"] == scenario]
         return _plots.plot_effect(table, spec, cause, ax)
 

@@ -29,7 +29,7 @@ def plot_effect(table: pd.DataFrame, spec: Specification, cause: Any, ax: Axes |
     """Draw one measure for one cause: over time if it has a course, or else as a forest plot."""
     table = of_cause(table, spec, cause)
     if table.empty:
-        raise SpecificationError("There is nothing to draw: a contrast needs an intervention.")
+        raise SpecificationError("There is nothing to draw: only the reference has been chosen.")
     label = _measure_label(table)
     if spec.kind != "survival":
         return plot_forest(table, ax=ax, xlabel=label)

@@ -37,6 +37,7 @@ SCENARIOS = {
     NATURAL_COURSE: NATURAL_COURSE,
     PER_PROTOCOL: PER_PROTOCOL,
 }
+_UNTOUCHED = ("intention_to_treat", NATURAL_COURSE)
 MAX_ARMS = 100
 
 
@@ -97,7 +98,12 @@ class Trial:
                 raise SpecificationError(
                     "Pass bootstrap= to PerProtocolGFormula, not its estimator."
                 )
-            scenarios = {**check_interventions(given.interventions), PER_PROTOCOL: protocols[arm]}
+            scenarios = check_interventions(given.interventions)
+            if taken := scenarios.keys() & SCENARIOS.keys():
+                raise SpecificationError(
+                    f"The scenario name {show_some(sorted(taken))} is taken; choose another."
+                )
+            scenarios[PER_PROTOCOL] = protocols[arm]
             configured[arm] = clone(given).set_params(interventions=scenarios, bootstrap=None)
             if Specification.of(given).kind != "survival" and given.n_periods is None:
                 configured[arm].set_params(n_periods=self.panel.n_periods)
@@ -137,6 +143,12 @@ def arm_context(arm: Any) -> Iterator[None]:
         warn(f"In arm {show(arm)}: {message}", category)
 
 
+def shared_scenarios(analyses: Iterable[Analysis]) -> dict[str, str]:
+    """Return a trial's own scenarios, and then any others that every arm's estimator names."""
+    first, *others = (analysis.names[1:] for analysis in analyses)
+    return SCENARIOS | {name: name for name in first if all(name in x for x in others)}
+
+
 def compare_arms(
     analyses: dict[Any, Analysis],
     bootstrap: BootstrapResult | None,
@@ -155,7 +167,7 @@ def compare_arms(
     for at, (arm, analysis) in enumerate(analyses.items()):
         draws = bootstrap.replicates.get(f"tally_{at}") if bootstrap else None
         samples = with_draws(analysis.tally, draws).sum(axis=2)
-        for scenario, name in SCENARIOS.items():
+        for scenario, name in shared_scenarios(analyses.values()).items():
             tally = samples[:, analysis.names.index(name)]
             courses[scenario, arm] = Course(tally, analysis.span[0], begin, ends)
         with arm_context(arm):
@@ -164,7 +176,7 @@ def compare_arms(
     for measure in choose_measures(spec.kind, measures):
         for (scenario, arm), course in courses.items():
             if measure not in CONTRASTS:
-                if measure != "percent_intervened" or scenario == PER_PROTOCOL:
+                if measure != "percent_intervened" or scenario not in _UNTOUCHED:
                     report.add(measure, course, None, scenario=scenario, group=arm)
             elif arm != reference:
                 against = courses[scenario, reference]

@@ -9,6 +9,7 @@ from causalsurv._typing import Floats, Integers
 from causalsurv.gformula._analysis import Analysis
 from causalsurv.gformula._cohort import MAX_GROUPS
 from causalsurv.gformula._replication import Replicator, digest, repeat
+from causalsurv.gformula._simulation import variables_of
 from causalsurv.gformula._trial import Trial
 from causalsurv.inference._replicates import BootstrapResult
 from causalsurv.inference._resampling import Resample, Resampler, run_bootstrap
@@ -57,7 +58,8 @@ class TrialReplication:
             members = np.flatnonzero(trial.arm == at)
             orders.append(members[analysis.population.order])
             strata[members] += analysis.data.cohort.people.stratum
-            for name in analysis.data.columns_used(analysis.simulator.models):
+            read = variables_of(node for each in analysis.scenarios for node in each.nodes)
+            for name in [*analysis.data.columns_used(analysis.simulator.models), *read]:
                 if name in trial.panel.names:  # once read, a column identifies a checkpoint
                     trial.panel.column(name, allow_missing=True)
         order, statistic = np.concatenate(orders), _TrialReplicator(replicators, trial.arm)

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from causalsurv._typing import Floats
 from causalsurv.exceptions import DataError, SpecificationError
+from causalsurv.formula._design import Design
 from causalsurv.models._categorical import Categorical
 from causalsurv.models._component import Component
 from causalsurv.models._continuous import LogNormal
@@ -56,6 +57,7 @@ def to_record(component: Component, training: Training) -> dict[str, Any]:
         "variable": component.variable,
         "model": type(component).__name__,
         "options": _options(component),
+        "columns": _columns(training),
         "data": numbers(_moments(training)),
         "range": numbers(component._range),
         "log_jacobian": component._log_jacobian(),
@@ -76,7 +78,7 @@ def from_record(record: dict[str, Any], training: Training) -> Component:
         )
     assert isinstance(component, Family)
     saved, moments = np.array(record["data"], dtype=float), _moments(training)
-    if saved.shape != moments.shape or not np.allclose(saved, moments, rtol=1e-9, atol=0):
+    if record["columns"] != _columns(training) or not np.allclose(saved, moments, 1e-9, 0):
         raise DataError(
             f"The saved coefficients of {label} were fitted to other data. Pass the same table; "
             "predict then applies them to other people."
@@ -95,10 +97,24 @@ def from_record(record: dict[str, Any], training: Training) -> Component:
 
 def _moments(training: Training) -> Floats:
     """Summarise a model's data in sums of squares, which other data or knots would change."""
-    squares, weights = training.y**2, training.weights
-    designs = [X.to_numpy() for X in (training.X, training.X._second) if X is not None]
-    by_term = [[weights @ x**2, (weights * squares) @ x**2] for X in designs for x in X.T]
-    return np.array([[weights.sum(), weights @ squares], *by_term])
+    weights = training.weights
+
+    def squares(x: Floats) -> Floats:
+        # Squares add up without cancelling; the shift lets them see a change of sign.
+        return (x + np.sqrt(weights @ x**2 / weights.sum()) / 3) ** 2
+
+    by_response = weights * squares(training.y)
+    columns = (squares(x) for X in _designs(training) for x in X.to_numpy().T)
+    by_term = [[weights @ x, by_response @ x] for x in columns]
+    return np.array([[weights.sum(), by_response.sum()], *by_term])
+
+
+def _designs(training: Training) -> list[Design]:
+    return [X for X in (training.X, training.X._second) if X is not None]
+
+
+def _columns(training: Training) -> list[list[str]]:
+    return [list(X.columns) for X in _designs(training)]
 
 
 def _options(component: Component) -> dict[str, str]:
@@ -113,8 +129,6 @@ def _regression(part: dict[str, Any]) -> Regression:
     parameters, coefficients, covariance = (
         np.array(part[key], dtype=float) for key in ("parameters", "coefficients", "covariance")
     )
-    if np.isnan(parameters).any():
-        raise ValueError("a parameter is missing")
     estimates = Estimates(
         part["terms"],
         part["dropped"],

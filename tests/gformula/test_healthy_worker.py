@@ -1,0 +1,176 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.optimize import minimize
+from statsmodels.duration.hazard_regression import PHReg
+from statsmodels.tools.numdiff import approx_hess
+
+from causalsurv.exceptions import DataError, EstimationError, ModelWarning, SpecificationError
+from causalsurv.gformula import employment_hazard_ratios, leaving_time_ratios
+from causalsurv.inference._effects import COLUMNS
+from tests.gformula.studies import disguise, pooled
+
+WHO = {"id_col": "id", "time_col": "t", "at_work_col": "at_work"}
+DEATHS = ["other_death", "lung_cancer"]
+
+
+@pytest.fixture(scope="module")
+def data():
+    return pooled(400).data
+
+
+def shifted(data, values, n, fill=None):
+    lagged = values.groupby(data["id"]).shift(n)
+    return lagged if fill is None else lagged.fillna(fill)
+
+
+def hazard_ratios(data, **options):
+    return employment_hazard_ratios(data, **WHO | {"event_cols": DEATHS, "lags": 0} | options)
+
+
+def time_ratios(data, **options):
+    return leaving_time_ratios(data, **WHO | {"exposure": "cumsum(silica)", "lags": 1} | options)
+
+
+def test_hazard_ratio_by_hand():
+    # Person 1 dies at work beside person 2, who is not; 3 dies off work beside 2 and 4, at work.
+    # The likelihood r / (r + 1) * 1 / (2r + 1) peaks at r = 1 / sqrt(2).
+    rows = [
+        (1, 0, 50, 1, 1),
+        (2, 0, 50, 0, 0),
+        (2, 1, 51, 1, 0),
+        (3, 0, 51, 0, 1),
+        (4, 0, 51, 1, 0),
+    ]
+    tiny = pd.DataFrame(rows, columns=["id", "t", "age", "at_work", "dead"])
+    table = hazard_ratios(tiny, event_cols="dead", time_scale="age")
+    assert table["estimate"].item() == pytest.approx(2**-0.5, rel=1e-5)
+    assert table.dtypes.to_dict() == COLUMNS
+    assert table.loc[0, ["measure", "cause"]].tolist() == ["hazard_ratio", "dead"]
+
+
+@pytest.mark.parametrize(("lag", "fill"), [(0, None), (4, None), (4, 1)])
+def test_hazard_ratios_match_statsmodels(data, lag, fill):
+    dose = shifted(data, data.groupby("id")["silica"].cumsum(), lag + 1, 0)
+    rows = data.assign(work=shifted(data, data["at_work"], lag, fill), dose=np.log(dose + 0.01))
+    rows = rows[rows["t"] >= 0].dropna()
+    expected = PHReg(
+        rows["age"] + 1,
+        rows[["work", "male", "year", "dose"]].astype(float),
+        rows[DEATHS].sum(axis=1),
+        entry=rows["age"] + 0.5,
+        strata=rows["cohort"].cat.codes,
+        ties="efron",
+    ).fit()
+    covariates = "male + year + log(lag(cumsum(silica), {lag} + 1) + 0.01)"
+    options = {"time_scale": "age", "strata_col": "cohort", "alpha": 0.1}
+    row = hazard_ratios(data, lags=lag, fill=fill, covariates=covariates, **options).iloc[0]
+    assert np.log(row["estimate"]) == pytest.approx(expected.params[0], abs=1e-6)
+    assert row["std_error"] / row["estimate"] == pytest.approx(expected.bse[0], rel=1e-5)
+    limits = np.log(row[["ci_lower", "ci_upper"]].astype(float))
+    np.testing.assert_allclose(limits, expected.conf_int(0.1)[0], atol=1e-5)
+
+
+@pytest.mark.parametrize(("lag", "time_scale"), [(1, "t"), (10, "age")])
+def test_time_ratios_match_the_likelihood_written_out(data, lag, time_scale):
+    dose = shifted(data, np.log(data.groupby("id")["silica"].cumsum() + 0.01), lag)
+    rows = data.assign(dose=dose)[(shifted(data, data["at_work"], 1) == 1) & (data["t"] > 0)]
+    rows = rows.dropna()
+    left, cohort = 1 - rows["at_work"].to_numpy(), rows["cohort"].cat.codes.to_numpy()
+    start = rows[time_scale].to_numpy() - 1.0
+    stop = start + 1 - left / 2
+    X = np.column_stack([rows["dose"], rows["male"], (rows["year"] - 1970) / 10])
+
+    def deviance(p):
+        scale, shape = np.exp(X @ p[:3] + p[3:6][cohort]), np.exp(p[6:])[cohort]
+        hazard = shape / scale * (stop / scale) ** (shape - 1)
+        return np.sum((stop / scale) ** shape - (start / scale) ** shape - left * np.log(hazard))
+
+    best = minimize(deviance, np.repeat([0.0, 3.0, 0.0], 3), jac="3-point", tol=1e-7).x
+    error = np.sqrt(np.linalg.inv(approx_hess(best, deviance))[0, 0])
+    options = {"covariates": "male + year", "strata_col": "cohort", "time_scale": time_scale}
+    table = time_ratios(data, exposure="log(cumsum(silica) + 0.01)", lags=lag, **options)
+    ratio, logarithm = table[["estimate", "ci_lower", "ci_upper"]].to_numpy()
+    assert logarithm[0] == pytest.approx(best[0], abs=1e-3 * error)
+    assert table["std_error"][1] == pytest.approx(error, rel=1e-3)
+    np.testing.assert_allclose(ratio, np.exp(logarithm))
+
+
+def test_a_known_time_ratio_is_recovered_from_yearly_rows():
+    rng, n = np.random.default_rng(0), 3_000
+    dusty, site = rng.integers(2, size=(2, n))
+    leaves = np.ceil(np.exp(2 + 0.4 * site - 0.3 * dusty) * rng.weibull(1.2 + site, n))
+    people = pd.DataFrame({"id": range(n), "dusty": dusty, "site": site, "leaves": leaves})
+    rows = people.merge(pd.DataFrame({"t": range(12)}), how="cross")
+    rows["at_work"] = rows["t"] < rows["leaves"]
+    row = time_ratios(rows, exposure="dusty", strata_col="site").iloc[1]
+    assert abs(row["estimate"] + 0.3) < 3 * row["std_error"] < 0.08
+
+
+def test_one_row_per_lag_whatever_the_order_of_rows_or_the_units(data):
+    options = {"lags": [1, 2], "covariates": "year + I(year**2) + I(year**3)"}
+    expected = hazard_ratios(data, **options)
+    table = hazard_ratios(disguise(data).eval("year = (year - 1970) / 10"), **options)
+    assert table["scenario"].tolist() == ["at_work, lag 1", "at_work, lag 2"]
+    pd.testing.assert_frame_equal(table, expected, rtol=1e-4)
+
+
+def test_a_term_that_the_time_scale_makes_redundant_is_dropped(data):
+    with pytest.warns(ModelWarning, match="Dropped 'I.year - age.' from the Cox model at lag 0"):
+        table = hazard_ratios(data, time_scale="age", covariates="year + I(year - age)")
+    expected = hazard_ratios(data, time_scale="entry_age + t", covariates="year")
+    pd.testing.assert_frame_equal(table, expected)
+
+
+def test_a_missing_last_indicator_means_censored(data):
+    last = ~data["id"].duplicated(keep="last") & (data[DEATHS].sum(axis=1) == 0)
+    censored = data.assign(lung_cancer=data["lung_cancer"].mask(last))
+    pd.testing.assert_frame_equal(hazard_ratios(censored), hazard_ratios(data[~last]))
+
+
+def test_a_covariate_that_separates_is_reported(data):
+    marked = data.assign(spared=data.groupby("id")[DEATHS].transform("max").sum(axis=1) == 0)
+    with pytest.warns(ModelWarning, match="Cox model at lag 0 may not have converged"):
+        hazard_ratios(marked, covariates="spared")
+
+
+@pytest.mark.parametrize(
+    ("run", "change", "options", "error", "message"),
+    [
+        (hazard_ratios, "lung_cancer = lung_cancer * 2", {}, DataError, "must be 0 or 1"),
+        (hazard_ratios, "at_work = at_work + 1", {}, DataError, "must be 0 or 1"),
+        (
+            hazard_ratios,
+            "at_work = at_work * (other_death + lung_cancer == 0)",
+            {},
+            EstimationError,
+            "every event has the value 0",
+        ),
+        (
+            hazard_ratios,
+            None,
+            {"lags": 90},
+            EstimationError,
+            "no event for the Cox model at lag 90",
+        ),
+        (hazard_ratios, None, {"lags": -1}, SpecificationError, "at least 0"),
+        (hazard_ratios, None, {"lags": []}, SpecificationError, "lags is empty"),
+        (hazard_ratios, None, {"event_cols": []}, SpecificationError, "event_cols is empty"),
+        (hazard_ratios, None, {"time_scale": "entry_age"}, DataError, "rise by 1"),
+        (hazard_ratios, None, {"covariates": "at_work"}, EstimationError, "does not vary apart"),
+        (hazard_ratios, None, {"covariates": "y ~ male"}, SpecificationError, "only terms"),
+        (hazard_ratios, None, {"covariates": "mael"}, SpecificationError, "Did you mean 'male'"),
+        (time_ratios, None, {"exposure": "log(silica)"}, DataError, "is -inf for person"),
+        (time_ratios, None, {"exposure": "silica", "lags": 0}, EstimationError, "Try another lag"),
+        (
+            time_ratios,
+            "at_work = at_work + (cohort == 'gold') > 0",
+            {"strata_col": "cohort"},
+            EstimationError,
+            "Nobody leaves work in stratum 'gold'",
+        ),
+    ],
+)
+def test_refusals(data, run, change, options, error, message):
+    with pytest.raises(error, match=message):
+        run(data.eval(change, engine="python") if change else data, **options)
