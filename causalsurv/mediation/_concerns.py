@@ -17,7 +17,7 @@ from causalsurv.models._risk_sets import just_before
 Concerns: TypeAlias = Iterator[tuple[str, type[Warning]]]
 
 COMMON = 0.1  # the share of people with the event, above which the outcome is not rare
-FEW_EVENTS = 30  # below this, normal limits for a risk difference are too narrow
+FEW_EVENTS = 20  # below this, normal limits for a risk difference are too narrow
 
 
 def common_outcome(event_share: float) -> Concerns:

@@ -99,11 +99,11 @@ class SurvivalMediationPE(CausalEstimator):
 
     def __init__(
         self,
-        duration_col: str,
-        event_col: str,
-        exposure_col: str,
-        mediator: Normal | Binary | None,
-        outcome: Cox | WeibullAFT | None,
+        duration_col: str = "time",
+        event_col: str = "event",
+        exposure_col: str = "exposure",
+        mediator: Normal | Binary | None = None,
+        outcome: Cox | WeibullAFT | None = None,
         entry_col: str | None = None,
         weights_col: str | None = None,
         ci: str = "delta",
@@ -171,7 +171,7 @@ class SurvivalMediationPE(CausalEstimator):
         check_option("ci", ci, _INTERVALS)
         analysis = read_fits(outcome_fit, mediator_fit, exposure_col)
         event_col = outcome_fit.event_col or "event"
-        estimator = cls(outcome_fit.duration_col, event_col, exposure_col, None, None, ci=ci)
+        estimator = cls(outcome_fit.duration_col, event_col, exposure_col, ci=ci)
         estimator._keep(analysis, mediator_fit, outcome_fit)
         return estimator
 

@@ -56,7 +56,8 @@ def find_maximum(
     """
     curvature = None
     if isinstance(start, SurvivalFit):
-        start, curvature = start.parameters, start.optimum and start.optimum.curvature
+        curvature = start.optimum.curvature if start.optimum else None
+        start = start.parameters
     with np.errstate(all="ignore"):
         optimum = maximize(objective, start, curvature, unit)
         log_likelihood, gradient, information = objective(optimum.parameters)

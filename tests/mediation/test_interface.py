@@ -164,7 +164,7 @@ def test_a_total_effect_that_may_be_none_warns():
         ({"times": 1, "a": 2}, ExtrapolationWarning, "'A' is set to 2, outside"),
         ({"times": 1, "at": {"C2": 9}}, ExtrapolationWarning, "'C2' is set to 9"),
         ({"times": 1, "mediator_value": -9}, ExtrapolationWarning, "'M' is set to -9"),
-        ({"times": 0.35}, InferenceWarning, "Fewer than 30 events"),
+        ({"times": 0.35}, InferenceWarning, "Fewer than 20 events"),
     ],
 )
 def test_doubtful_questions_warn(fitted, question, category, message):
