@@ -1,23 +1,27 @@
 """Causal survival analysis with scikit-learn-style estimators."""
 
-from importlib import import_module
-from typing import Any
+from causalsurv import data, datasets, exceptions, interventions, models, plotting
+from causalsurv.gestimation import RPSFTEstimator, SNAFTGEstimator
+from causalsurv.gformula import ParametricGFormula, PerProtocolGFormula
+from causalsurv.inference import Bootstrap
+from causalsurv.mediation import SurvivalMediationPE
+from causalsurv.mortality import CMRCalculator, RateTable
 
 __version__ = "0.1.0"
 
-_HOMES = {
-    "Bootstrap": "inference",
-    "CMRCalculator": "mortality",
-    "ParametricGFormula": "gformula",
-    "PerProtocolGFormula": "gformula",
-    "RPSFTEstimator": "gestimation",
-    "RateTable": "mortality",
-    "SNAFTGEstimator": "gestimation",
-    "SurvivalMediationPE": "mediation",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(name)
-    return getattr(import_module(f"causalsurv.{_HOMES[name]}"), name)
+__all__ = [
+    "Bootstrap",
+    "CMRCalculator",
+    "ParametricGFormula",
+    "PerProtocolGFormula",
+    "RPSFTEstimator",
+    "RateTable",
+    "SNAFTGEstimator",
+    "SurvivalMediationPE",
+    "data",
+    "datasets",
+    "exceptions",
+    "interventions",
+    "models",
+    "plotting",
+]

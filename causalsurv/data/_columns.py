@@ -11,6 +11,7 @@ import pandas as pd
 from causalsurv._typing import Floats, Integers
 
 _NUMBER_KINDS = {"boolean", "decimal", "empty", "floating", "integer", "mixed-integer-float"}
+_SAS_ZERO = 2.0**-260  # what pandas.read_sas makes of every 0 in a transport file
 _DATE_KINDS = {"date", "datetime", "datetime64", "period", "time", "timedelta", "timedelta64"}
 
 
@@ -72,7 +73,10 @@ def convert(series: pd.Series) -> Column:
     if not declared and (
         series.dtype.kind in "biuf" or pd.api.types.infer_dtype(series) in _NUMBER_KINDS
     ):
-        return Column(series.to_numpy(dtype=float, na_value=np.nan))
+        values = series.to_numpy(dtype=float, na_value=np.nan)
+        if series.dtype.kind == "f" and (misread := values == _SAS_ZERO).any():
+            values = np.where(misread, 0.0, values)
+        return Column(values)
     positions, labels = factorize(series)
     levels = Levels(tuple(labels))
     values = np.append(levels.codes, np.nan)[positions]
@@ -109,5 +113,6 @@ def plain_label(label: Any) -> Any:
     if isinstance(label, str):
         return label if label.strip() else None
     if isinstance(label, float):
+        label = 0.0 if label == _SAS_ZERO else label
         return None if np.isnan(label) else int(label) if label.is_integer() else label
     return None if label is pd.NA else label

@@ -1,22 +1,23 @@
 """Simulated cohorts that know their true effects, and loaders of real data."""
 
-from importlib import import_module
-from typing import Any
+from causalsurv.datasets._adherence import make_adherence_trial
+from causalsurv.datasets._feedback import make_feedback_cohort
+from causalsurv.datasets._heart import load_heart_transplant
+from causalsurv.datasets._mediation import make_mediation_cohort
+from causalsurv.datasets._miners import make_miners_cohort
+from causalsurv.datasets._pooled import make_pooled_cohorts
+from causalsurv.datasets._simulated import SimulatedData
+from causalsurv.datasets._switching import make_switching_trial
+from causalsurv.datasets._workers import make_worker_cohort
 
-_HOMES = {
-    "SimulatedData": "_simulated",
-    "load_heart_transplant": "_heart",
-    "make_feedback_cohort": "_feedback",
-    "make_pooled_cohorts": "_pooled",
-    "make_adherence_trial": "_adherence",
-    "make_worker_cohort": "_workers",
-    "make_switching_trial": "_switching",
-    "make_miners_cohort": "_miners",
-    "make_mediation_cohort": "_mediation",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(name)
-    return getattr(import_module(f"causalsurv.datasets.{_HOMES[name]}"), name)
+__all__ = [
+    "SimulatedData",
+    "load_heart_transplant",
+    "make_adherence_trial",
+    "make_feedback_cohort",
+    "make_mediation_cohort",
+    "make_miners_cohort",
+    "make_pooled_cohorts",
+    "make_switching_trial",
+    "make_worker_cohort",
+]

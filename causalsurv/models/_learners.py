@@ -128,6 +128,11 @@ def _fit(
     rows, options = np.flatnonzero(weights), {}
     if not len(rows):
         raise EstimationError(f"No rows are left to fit {X._label}.")
+    # A forest's draws depend on the order of its rows, so that must not depend on ids. It is
+    # shuffled because an estimator's own cross-validation would go wrong on sorted rows.
+    features = X.to_numpy()[:, columns]
+    rows = rows[np.lexsort([weights[rows], y[rows], *features[rows].T])]
+    rows = np.random.default_rng(0).permutation(rows)
     if (weights[rows] != 1).any():
         if argument := _weight_argument(estimator):
             options[argument] = weights[rows]
@@ -139,5 +144,5 @@ def _fit(
                 "whole numbers, by which rows can be repeated. Choose an estimator that takes it."
             )
     with config_context(enable_metadata_routing=False):
-        estimator.fit(X.to_numpy()[:, columns][rows], y[rows], **options)
+        estimator.fit(features[rows], y[rows], **options)
     return estimator
