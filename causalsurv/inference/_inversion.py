@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -93,18 +92,16 @@ class Inversion:
         gaps, beyond = within & (size > critical), ~within & (size <= critical)
         return ConfidenceSet(lower, upper, self._stretches(gaps), self._stretches(beyond))
 
-    @cached_property
+    @property
     def std_error(self) -> float:
-        """One over the statistic's slope, which is fitted across the 95% interval to skip jumps."""
-        limits = self.confidence_set(0.05)
-        reach = min(self.estimate - limits.lower, limits.upper - self.estimate)
-        if np.isinf(reach):
-            return np.inf
-        offsets = np.linspace(-reach, reach, 11)
-        z = np.array([self.statistic(self.estimate + offset) for offset in offsets])
-        defined = ~np.isnan(z)
-        rise = abs(offsets[defined] @ (z[defined] - z[defined].mean()))
-        return float(defined.sum() * offsets[defined].var() / rise) if rise else np.inf
+        """One over the statistic's mean slope between the 95% limits, or up to the only one.
+
+        A slope taken nearer to the estimate would follow a step function's jitter.
+        """
+        found = self.confidence_set(0.05)
+        reaches = np.array([self.estimate - found.lower, found.upper - self.estimate])
+        finite = reaches[np.isfinite(reaches)]
+        return float(finite.mean() / ndtri(0.975)) if len(finite) else np.inf
 
     def _scan(self, grid: Floats) -> tuple[Floats, Floats]:
         z, scanned = np.full(len(grid), np.nan), np.zeros(len(grid), dtype=bool)

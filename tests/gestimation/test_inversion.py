@@ -25,7 +25,7 @@ def test_a_straight_line_gives_wald_limits(solver, std_error):
     found, margin = inversion.confidence_set(0.05), Z * abs(std_error)
     assert inversion.roots == approx([0.123], abs=1e-6)
     assert (found.lower, found.upper) == approx((0.123 - margin, 0.123 + margin), abs=1e-6)
-    assert inversion.std_error == approx(abs(std_error))
+    assert inversion.std_error == approx(abs(std_error), abs=1e-6)
     assert found.gaps == found.beyond == []
 
 
