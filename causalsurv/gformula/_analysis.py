@@ -1,7 +1,7 @@
 """One analysis from end to end: read the data, fit the models, simulate, tally."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -118,8 +118,8 @@ class Analysis:
     tallied_by: Any
     grid: Grid
     scenarios: list[Scenario]
-    tally: Floats
-    clipped: pd.DataFrame
+    tally: Floats = field(default_factory=lambda: np.empty(0))
+    clipped: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @classmethod
     def run(
@@ -141,17 +141,7 @@ class Analysis:
         simulator = Simulator(spec, models, data.derived, cohort.n_periods)
         few_strata = len(cohort.strata) <= _MOST_STRATA_TALLIED and "all" not in cohort.strata
         by = spec.strata_col if few_strata else None
-        analysis = cls(
-            data,
-            simulator,
-            population,
-            seed,
-            by,
-            data.grid(by),
-            scenarios,
-            np.empty(0),
-            pd.DataFrame(),
-        )
+        analysis = cls(data, simulator, population, seed, by, data.grid(by), scenarios)
         audit = Audit(panel, spec, scenarios)
         tally = analysis.tally_on(analysis.grid, audit, verbose)
         return replace(analysis, tally=tally, clipped=audit.report())

@@ -5,10 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from causalsurv._checks import warn
 from causalsurv._typing import Floats, Integers
 from causalsurv.data._panel import Panel
 from causalsurv.data._panel_part import PanelPart
 from causalsurv.data._table import as_frame
+from causalsurv.exceptions import DataWarning
 from causalsurv.gformula._analysis import PREDICTION, Analysis
 from causalsurv.gformula._audit import Audit
 from causalsurv.gformula._cohort import Cohort, People, read_end, read_entry, read_strata
@@ -28,7 +30,7 @@ def score(analysis: Analysis, X: Any) -> float:
     """Return the log-likelihood per person of another table."""
     spec, fitted = analysis.data.spec, analysis.data.cohort
     panel = Panel(X, spec.id_col, spec.time_col)
-    add_derived(panel, analysis.data.derived)
+    _prepare(panel, analysis)
     cohort = Cohort.read(panel, spec, fitted.n_periods, fitted.strata)
     return log_likelihood(cohort, spec, analysis.simulator.models)
 
@@ -66,11 +68,24 @@ def _rows_up_to_baseline(analysis: Analysis, X: Any) -> Panel:
         frame[spec.time_col] = 0
     whole = Panel(frame, spec.id_col, spec.time_col)
     panel = PanelPart(whole, np.flatnonzero(whole.period <= 0))
-    add_derived(panel, analysis.data.derived)
-    for name, model in spec.covariates.items():
+    _prepare(panel, analysis)
+    return panel
+
+
+def _prepare(panel: Panel, analysis: Analysis) -> None:
+    """Add the derived variables to new data, and check that they are like the fitted ones."""
+    data = analysis.data
+    add_derived(panel, data.derived)
+    for name, model in data.spec.covariates.items():
         if all(isinstance(member, Binary) for member in members(model)):
             panel.indicator(name)
-    return panel
+    fitted = data.cohort.panel
+    if panel.followed.all() and (fitted.first_row < fitted.baseline_row).all():
+        warn(
+            "The models were fitted with rows before period 0, but these data have none, so "
+            "functions such as lag and cumsum start from nothing. Include those rows.",
+            DataWarning,
+        )
 
 
 def _default_draws(analysis: Analysis, scenario: Scenario, n_people: int) -> int:

@@ -32,6 +32,7 @@ from causalsurv.gformula._scenarios import (
 from causalsurv.gformula._specification import Specification
 from causalsurv.gformula._tally import AT_RISK, Grid
 from causalsurv.inference._effects import EffectTable
+from causalsurv.inference._replicates import BootstrapResult
 
 
 def fit_analysis(
@@ -121,15 +122,8 @@ class Results:
         begin, ends = choose_times(spec.kind, *span, times, start)
         table = EffectTable()
         for grouping in dict.fromkeys([None, by]):
-            grid, tally = self.tally_by(grouping)
-            replication = self._replication_by(grouping, grid)
-            report = Report(
-                spec, replication.result if replication else None, check_alpha(alpha), table
-            )
-            draws = replication.result.replicates.get("tally") if replication else None
-            if grouping is None and draws is not None:
-                draws = draws.sum(axis=2, keepdims=True)
-            samples = with_draws(tally, draws)
+            grid, samples, bootstrap = self._samples_by(grouping)
+            report = Report(spec, bootstrap, check_alpha(alpha), table)
             for at, group in enumerate(grid.labels):
                 courses = {
                     name: Course(samples[:, position, at], span[0], begin, ends)
@@ -138,6 +132,16 @@ class Results:
                 check_followed(courses[NATURAL_COURSE], spec, None if grouping is None else group)
                 _add_scenarios(report, chosen, courses, str(reference), group)
         return table.to_frame()
+
+    def _samples_by(self, by: Any) -> tuple[Grid, Floats, BootstrapResult | None]:
+        """Return the groups, their tally followed by its replicates, and the bootstrap."""
+        grid, tally = self.tally_by(by)
+        replication = self._replication_by(by, grid)
+        bootstrap = replication.result if replication else None
+        draws = bootstrap.replicates.get("tally") if bootstrap else None
+        if by is None and draws is not None:
+            draws = draws.sum(axis=2, keepdims=True)
+        return grid, with_draws(tally, draws), bootstrap
 
     def _replication_by(self, by: Any, grid: Grid) -> Replication | None:
         if self.replication is not None and by not in self._replications:

@@ -121,6 +121,19 @@ def test_other_implementations_of_the_same_models_agree_through_the_bootstrap(ma
     assert_same_effects(theirs.with_interventions(new), fit_with(marker, classifier, new), 0)
 
 
+def test_people_outside_a_resample_cannot_spoil_its_censoring_weights():
+    data = clinic()
+    outsider = data.query("t == 3")["id"].iloc[0]
+    data["Z"] = data["L"].mask(data["id"] == outsider, 400)
+    g = fit(data, covariates=[Normal("Z ~ 1")], censoring=Hazard("lost ~ Z"))
+    analysis, counts = g._results.analysis, (np.arange(600) != outsider).astype(int)
+    refitted = analysis.trainings(fit=True).refit(counts)
+    observed = analysis.observed()
+    with np.errstate(over="ignore"):  # without them, the model is sure that they would leave
+        assert np.isinf(observed.inverse_probabilities(refitted)[1]).any()
+    assert np.isfinite(observed.tally(refitted, analysis.grid, counts)).all()
+
+
 def test_a_learner_may_meet_no_event_in_a_resample():
     data = clinic(100)
     data["rare"] = data.index == data.query("t == 3 and Y == 0").index[0]

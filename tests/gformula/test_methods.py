@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.special import expit
 
 from causalsurv import Bootstrap
-from causalsurv.exceptions import DataError, SpecificationError
+from causalsurv.exceptions import DataError, DataWarning, SpecificationError
 from causalsurv.interventions import Static
 from causalsurv.models import Binary, Hazard, Normal
 from tests.gformula.toolkit import clinic, estimates, fit, fit_clinic, last_rows
@@ -58,6 +58,9 @@ def test_predict_uses_history_and_gives_a_final_mean():
     before = data.query("t == -1")["X"].to_numpy()
     expected = g.models_["Y"].coef_ @ [np.ones(600), before + 4]
     np.testing.assert_allclose(g.predict(data, Static("X", 1)), expected)
+    for ask in (g.predict, g.score):
+        with pytest.warns(DataWarning, match="fitted with rows before period 0"):
+            ask(data.query("t >= 0"))
 
 
 def test_predict_refuses_what_was_never_fitted(g):
