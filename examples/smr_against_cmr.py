@@ -4,7 +4,7 @@ SMR against CMR
 
 How many of these miners would have died had they not been miners? The expected number behind the
 standardised mortality ratio (SMR) is often read as the answer, but it is not. This example shows
-why with a hundred people and one rate, and then follows a simulated cohort until nearly all are dead.
+why with a hundred people and one rate, then follows a simulated cohort until nearly all are dead.
 """
 
 # %%
@@ -60,7 +60,7 @@ plt.show()
 
 # %%
 # The counterfactual curve catches up with the observed one, since everyone dies once, exposed or
-# not. The classical curve stops short, as though three in ten would have been alive at about 95.
+# not. The classical curve stops short, as though a third would have been alive at about 95.
 # So the CMR falls towards 1, and the SMR does not:
 
 ratios = extinct.effect(times=range(10, 46), measures=["cmr", "smr"]).query("cause == 'all'")
@@ -69,8 +69,8 @@ ax.axhline(1, color="grey", linewidth=1)
 plt.show()
 
 # %%
-# A CMR near 1 does not mean that mining was harmless. The harm now lies in when the miners died, and
-# of what. Each lost about this many years:
+# A CMR near 1 does not mean that mining was harmless. The harm now lies in when the miners died,
+# and of what. Each lost about this many years:
 
 lost = extinct.effect(measures="years_lost").set_index("cause")
 (lost.loc["all", ["estimate", "ci_lower", "ci_upper"]].astype(float) / len(older.data)).round(1)

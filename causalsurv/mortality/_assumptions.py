@@ -18,8 +18,12 @@ NONE_EXPECTED = (
     "rates, or join that cause to another."
 )
 MOST_DIED = (
-    "Most of the cohort died ({}), so the count is far from Poisson, and the limits of the CMR and "
-    "of excess deaths are too wide. Use bootstrap=Bootstrap() for them; those of the SMR hold."
+    "Most of the cohort died ({}), so the count is far from Poisson, and the limits of the CMR, "
+    "the CRR and excess deaths are too wide. Use bootstrap=Bootstrap() for them."
+)
+MANY_DIED = (
+    "Over a tenth of the cohort died, so Poisson limits of the CMR, the CRR and excess deaths are "
+    "wider than they need be. A bootstrap gives narrower ones."
 )
 FEW = 10
 FEW_DEATHS = (

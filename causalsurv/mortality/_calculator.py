@@ -18,7 +18,7 @@ from causalsurv.exceptions import InferenceWarning, SpecificationError
 from causalsurv.inference._bootstrap import Bootstrap, check_bootstrap
 from causalsurv.inference._effects import check_measures, check_times
 from causalsurv.mortality import _display as display
-from causalsurv.mortality._assumptions import NO_END, broken_assumptions
+from causalsurv.mortality._assumptions import MANY_DIED, NO_END, broken_assumptions
 from causalsurv.mortality._causes import ALIVE, CauseGroups
 from causalsurv.mortality._cohort import Cohort, CohortLayout, read_groups
 from causalsurv.mortality._measures import CLASSICAL, MEASURES
@@ -251,6 +251,9 @@ class CMRCalculator(CausalEstimator):
         sections: list[Section] = [("Cohort", facts), *display.result_sections(effects, alpha)]
         if self.bootstrap_ is not None:
             sections += self.bootstrap_._sections()
+        share_dead = np.mean(self._results.cohort.cause != ALIVE)
+        if self.bootstrap_ is None and self._available(["cmr"]) and 0.1 < share_dead <= 0.5:
+            cautions.append(MANY_DIED)
         if self._notes or cautions:
             sections.append(("Notes", "\n".join(self._notes + cautions)))
         return Summary("Observed and expected deaths", sections)

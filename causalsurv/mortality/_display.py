@@ -28,6 +28,7 @@ CURVES = {
     "expected": {"label": "Counterfactual\nexpected (CMR)", "color": COLORS[0]},
     "expected_classical": {"label": "Classical\nexpected (SMR)", "color": COLORS[1], "ls": "--"},
 }
+_TICKS = (0.1, 0.2, 0.3, 0.5, 0.7, 1, 1.5, 2, 3, 4, 5, 7, 10, 15)
 _MARKERS = {"smr": {"color": COLORS[1], "marker": "s"}, "cmr": {"color": COLORS[0], "marker": "o"}}
 
 
@@ -86,6 +87,8 @@ def draw_ratios(effects: pd.DataFrame, ax: Axes | None, title: str | None) -> Ax
         ax.plot(np.where(inside, estimate, np.nan), rows, ls="", label=name.upper(), **style)
     ax.set_xlim(left, right)
     use_ratio_scale(ax.xaxis)
+    if 5 <= right / left < 20:  # 1, 2 and 5 would leave too few ticks to read from
+        ax.set_xticks([tick for tick in _TICKS if left <= tick <= right])
     ax.set_yticks(range(len(causes)), ["All causes", *map(literal, causes[1:])])
     ax.set_ylim(len(causes) - 0.5, -0.5)
     return finish(ax, "Observed / expected deaths (log scale)", "", title)

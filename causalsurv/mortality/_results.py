@@ -120,7 +120,7 @@ class Results:
         others = np.append(sizes.sum(), sizes)[:, np.newaxis] - deaths
         checks = [(NONE_EXPECTED, RATIOS, (deaths > 0) & ~possible)]
         if self.bootstrap is None:
-            checks += [(MOST_DIED, _OF_RISK, deaths > others)]
+            checks += [(MOST_DIED, [*_OF_RISK, "crr"], deaths > others)]
         else:
             checks += [
                 (FEW_DEATHS, [*RATIOS, *_OF_RISK], (deaths < FEW) & possible),

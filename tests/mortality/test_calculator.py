@@ -115,6 +115,11 @@ def test_few_deaths_and_impossible_deaths_warn():
         assert value(fit(cohort, flat_rates(a=0, b=0.1)), "smr", "a") == np.inf
 
 
+def test_the_summary_says_when_poisson_limits_are_wide():
+    assert "Over a tenth" in fit_miners().summary()
+    assert "Over a tenth" not in fit(people(cause=["a"] + [None] * 19)).summary()
+
+
 def test_without_an_end_there_is_only_the_smr():
     with pytest.warns(InferenceWarning, match="an SMR but no CMR"):
         calculator = fit_miners(end_of_study=None)
