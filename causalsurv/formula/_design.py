@@ -1,10 +1,12 @@
 """Design matrices: stored for fitting, and never built at all in a simulation."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, NoReturn
 
 import numpy as np
+from scipy.linalg.blas import daxpy
 
 from causalsurv._checks import show, show_some
 from causalsurv._typing import Array, Floats, Integers, Mask
@@ -139,11 +141,12 @@ class SimulatedDesign(Design):
         for coefficient, node in changing:
             value = get(node)
             if value.ndim:
-                total += coefficient * value
+                total = daxpy(value, total, a=coefficient)  # in place, with no temporary array
             else:
                 shared += coefficient * value
-        total += shared
-        if not np.isfinite(total.sum()):
+        if shared:
+            total += shared
+        if not math.isfinite(total @ total):  # the quickest way to look at every value
             return self.to_numpy() @ coefficients
         return total
 

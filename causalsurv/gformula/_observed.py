@@ -38,9 +38,13 @@ class Observed:
             rows = np.flatnonzero(at_risk & (cohort.values[name] != 0))
             self._events.append((rows, cohort.values[name][rows]))
         self._censoring: list[_CensoringRows] = []
+        # Once anyone is censored, every event that the simulation prevents gives weights.
+        self._weighted_for: list[str] = []
+        if any(cohort.values[name].any() for name in spec.censoring):
+            self._weighted_for = [name for name in spec.events if name not in spec.causes]
         # The log probability of staying uncensored, as far as otherwise= fixes it.
-        self._fixed_log_stay = np.zeros(panel.n_rows if spec.weighted_for else 0)
-        if spec.weighted_for:
+        self._fixed_log_stay = np.zeros(panel.n_rows if self._weighted_for else 0)
+        if self._weighted_for:
             self._read_censoring(cohort, spec, models)
 
     def tally(self, models: Models, grid: Grid, counts: Array | None = None) -> Floats:
@@ -83,7 +87,7 @@ class Observed:
     def _read_censoring(self, cohort: Cohort, spec: Specification, models: Models) -> None:
         places = np.arange(cohort.panel.n_rows)
         for at, stratum in Stratum.each(cohort, spec):
-            for name in spec.weighted_for:
+            for name in self._weighted_for:
                 compiled = models[at][name]._compiled
                 stayed = cohort.at_risk[name] & (cohort.values[name] == 0)
                 stayed = stayed[stratum.rows] & (stratum.weights > 0)

@@ -4,6 +4,7 @@ Events are never drawn. Each simulated person carries their probability of still
 and each period's hazards take their share of it.
 """
 
+import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
@@ -217,7 +218,7 @@ class World:
         otherwise = self.components[name]._compiled.otherwise
         if applies is not None and otherwise is not None:
             values = np.where(applies, values, self.stepper.get(otherwise))
-        if values.shape != (self.stepper.n,) or not np.isfinite(values.sum()):
+        if values.shape != (self.stepper.n,) or not math.isfinite(values @ values):
             raise SpecificationError(
                 f"In scenario {self._scenario.name!r}, the model for {name!r} does not give "
                 f"everyone a finite value in period {self.stepper.period}. Check its otherwise= "

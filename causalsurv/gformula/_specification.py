@@ -87,11 +87,6 @@ class Specification:
         return [*([] if self.eliminate_competing else self.competing), self.outcome_name]
 
     @property
-    def weighted_for(self) -> list[str]:
-        """The events that weight the observed data: with a censoring model, all those prevented."""
-        return [name for name in self.events if name not in self.causes] if self.censoring else []
-
-    @property
     def level(self) -> str:
         """The measure that describes one scenario."""
         return "risk" if self.kind == "survival" else "mean"

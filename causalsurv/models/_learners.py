@@ -62,8 +62,8 @@ class Learner:
             return fitted, float(np.sqrt(np.average(residuals**2, weights=test_weights)))
 
         fitted, sigma = error(weights, weights)
-        if check and len(y) >= 200:
-            held_out = np.arange(len(y)) * 20 // len(y) % 5 == 0  # runs, to keep people together
+        if check and (n := np.count_nonzero(weights)) >= 200:
+            held_out = np.cumsum(weights > 0) * 20 // n % 5 == 0  # runs, to keep people together
             honest = error(weights * ~held_out, weights * held_out)[1]
             if honest > _OVERFIT * sigma + 1e-8 * np.std(y):
                 warn(

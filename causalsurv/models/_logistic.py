@@ -22,6 +22,7 @@ from causalsurv.models._regression import (
 )
 from causalsurv.models._regressors import Regressors
 
+_LARGEST_LOG_ODDS = 700.0  # or a row left out of a resample could add 0 times infinity
 _PILOT_ROWS = 8_000  # of each outcome
 
 
@@ -68,7 +69,7 @@ def _logistic_likelihood(regressors: Regressors, y: Floats, weights: Floats) -> 
         for rows, block in regressors.blocks():
             odds = coefficients @ block
             odds *= against[rows]
-            np.exp(odds, out=odds)
+            np.exp(np.minimum(odds, _LARGEST_LOG_ODDS, out=odds), out=odds)
             value -= float(weights[rows] @ np.log1p(odds))
             gradient += block @ (pull[rows] * np.divide(odds, 1 + odds, out=miss[rows]))
         return value, gradient, lambda: regressors.gram(weights * miss * (1 - miss))

@@ -1,6 +1,7 @@
 """Tables as they really arrive give the same numbers as the clean one."""
 
 import io
+from functools import partial
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -45,14 +46,16 @@ def as_sas_transport(data):
     return numbers.assign(**text)
 
 
+def from_stata(data):
+    """Text is saved as labelled numbers; the prefix avoids Stata's reserved words."""
+    labelled = data.astype(dict.fromkeys(texts(data), "category")).add_prefix("v")
+    write = partial(pd.DataFrame.to_stata, write_index=False, version=118)
+    return through(write, pd.read_stata)(labelled).set_axis(data.columns, axis=1)
+
+
 ARRIVALS = {
     "sas": as_sas_transport,
-    "stata": through(
-        lambda data, file: data.astype(dict.fromkeys(texts(data), "category")).to_stata(
-            file, write_index=False, version=118
-        ),
-        pd.read_stata,
-    ),
+    "stata": from_stata,
     "parquet": through(pd.DataFrame.to_parquet, pd.read_parquet),
     "arrow dtypes": through(
         pd.DataFrame.to_parquet, lambda file: pd.read_parquet(file, dtype_backend="pyarrow")

@@ -172,7 +172,10 @@ def test_censoring_weights_by_hand():
 
 def test_eliminated_events_join_the_censoring_weights():
     data = ill_people_leave().rename(columns={"lost": "D"}).assign(lost=0)
+    data.loc[len(data), ["id", "t", "L", "lost"]] = [-1, 0, 0, 1]  # weight 0 leaves the sums alone
+    data["w"] = 1 - data["lost"]
     options = {"competing": [Hazard("D ~ 1", where="L == 1")], "eliminate_competing": True}
+    options["weights_col"] = "w"
     weighted = fit(data, "Y ~ L", censoring=Hazard("lost ~ 1"), **options)
     np.testing.assert_allclose(estimates(weighted), [338 / 600] * 2)
     assert estimates(fit(data, "Y ~ L", **options), times=1)["observed", 1] == pytest.approx(0.3)
@@ -193,6 +196,21 @@ def test_an_event_that_never_happens_changes_nothing(option):
     with_it = fit_clinic(data, **bare | {option: [Hazard("none ~ L")]})
     expected = estimates(fit_clinic(data, **bare), times="all")
     pd.testing.assert_series_equal(estimates(with_it, times="all"), expected, rtol=1e-12)
+
+
+def test_censoring_that_never_happens_changes_nothing_with_competing_events_eliminated():
+    data = clinic().assign(none=0)
+    with_it, without = (
+        estimates(fit_clinic(data, censoring=model, eliminate_competing=True), times="all")
+        for model in (Hazard("none ~ L"), None)
+    )
+    pd.testing.assert_series_equal(with_it, without, rtol=1e-12)
+
+
+def test_earlier_indicators_may_be_missing_beside_a_later_event():
+    data = clinic()
+    data.loc[data["Y"] == 1, ["lost", "D", "E"]] = np.nan
+    assert_same_effects(fit_clinic(data), fit_clinic(), 1e-9)
 
 
 def test_later_indicators_may_be_zero_or_missing():

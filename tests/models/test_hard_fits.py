@@ -179,3 +179,12 @@ def test_a_replicate_that_lacks_a_level_says_which(name):
 def test_what_cannot_be_estimated_is_an_error(model, y, error, message):
     with pytest.raises(error, match=message):
         model.fit(DATA.assign(y=y))
+
+
+def test_a_replicate_converges_without_an_outlier_that_it_would_rule_out():
+    data = pd.concat([DATA, DATA[:1].assign(x=1e4, binary=0)], ignore_index=True)
+    _, training = train(models.Binary("binary ~ x"), data)
+    replicate = training.refit(np.append(np.ones(len(DATA)), 0))
+    expected = models.Binary("binary ~ x").fit(DATA).coef_
+    assert expected["x"] * 1e4 > 710
+    assert_allclose(replicate._parts[""].parameters, expected, atol=1e-7)
