@@ -84,7 +84,7 @@ def make_pooled_cohorts(
         cohorts together. The cause is ``lung_cancer``, ``other_death`` or ``all``. The scenario is
         ``natural_course``, or a limit from entry on: ``limit_0.1``, ``limit_0.05``,
         ``limit_0.025``, ``limit_0.01`` or ``limit_0``. The values come from 50,000 simulated
-        workers, once per process, and have a Monte Carlo error below 0.001.
+        workers, once per process, and have a Monte Carlo error of up to about 0.001.
 
     Examples
     --------

@@ -93,13 +93,15 @@ def read(path: FilePath, groups: list[str]) -> dict[str, dict[str, Any]]:
         raise DataError(f"{name} is not JSON, or is cut short: {error}.") from None
     if not isinstance(content, dict) or content.get("format") != _FORMAT:
         raise DataError(f"{name} was not written by save_coefficients.")
-    if content.get("version") != _VERSION:
+    version = content.get("version")
+    if isinstance(version, int | float) and version > _VERSION:
         raise DataError(
-            f"{name} has format version {show(content.get('version'))}, and this release reads "
-            f"version {_VERSION}. Upgrade causalsurv."
+            f"{name} has format version {show(version)}, and this release reads version "
+            f"{_VERSION}. Upgrade causalsurv."
         )
-    saved = content.get("groups")
-    if not isinstance(saved, dict) or content.get("checksum") != _checksum(saved):
+    saved: Any = content.get("groups")
+    intact = isinstance(saved, dict) and content.get("checksum") == _checksum(saved)
+    if version != _VERSION or not intact:
         raise DataError(f"{name} was edited or damaged after it was saved. Fit afresh.")
     if set(saved) != set(groups):
         raise SpecificationError(

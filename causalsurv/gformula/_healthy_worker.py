@@ -87,13 +87,11 @@ def employment_hazard_ratios(
     died = np.any(deaths, axis=0)
     # As in the g-formula, a missing indicator on the last row means censored.
     rows = at_risk[-1] | (died & model.panel.followed)
+    cause = names[0] if len(names) == 1 else "all"
     employment, table = model.compiler.variable(at_work_col), EffectTable()
     for lag in lags:
-        labels = {
-            "scenario": f"{at_work_col}, lag {lag}",
-            "cause": names[0] if len(names) == 1 else "all",
-        }
-        _add_ratio(table, "hazard_ratio", *model.cox(employment, lag, rows, died), alpha, **labels)
+        fit, scenario = model.cox(employment, lag, rows, died), f"{at_work_col}, lag {lag}"
+        _add_ratio(table, "hazard_ratio", *fit, alpha, scenario=scenario, cause=cause)
     return table.to_frame()
 
 

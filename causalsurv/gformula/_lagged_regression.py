@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from causalsurv._checks import check_integer, check_number, show, show_some, warn
-from causalsurv._typing import Floats, Integers, Mask
+from causalsurv._typing import Array, Integers, Mask
 from causalsurv.data._panel import Panel
 from causalsurv.exceptions import EstimationError, ModelWarning, SpecificationError
 from causalsurv.formula._compiler import Compiler
@@ -143,7 +143,7 @@ class LaggedRegression:
             )
         return rows, design
 
-    def _check_weibull_strata(self, levels: Integers, events: Floats, label: str) -> None:
+    def _check_weibull_strata(self, levels: Integers, events: Array, label: str) -> None:
         if len(levels) > _MAX_STRATA:
             raise SpecificationError(
                 f"strata_col has {len(levels):,} levels, beyond the limit of {_MAX_STRATA}."

@@ -126,6 +126,7 @@ def as_javascript_would(text):
     ("old", "new", "message"),
     [
         ('"version": 1', '"version": 2', "format version 2.*Upgrade"),
+        ('"version": 1', '"version": "1"', "edited or damaged"),
         ("causalsurv coefficients", "other", "not written by save_coefficients"),
         ('"groups"', '"groups', "not JSON"),
         ('"parameters": [-1.3', '"parameters": [-1.4', "edited or damaged"),

@@ -9,6 +9,9 @@ from causalsurv import Bootstrap, ParametricGFormula, PerProtocolGFormula, model
 from causalsurv.exceptions import DataError, EstimationError, ModelWarning, SpecificationError
 from causalsurv.interventions import Static, Threshold
 from tests.gformula.studies import pick, small_trial_estimator, trial
+from tests.gformula.test_cohorts import PEOPLE
+from tests.gformula.test_cohorts import estimator as age_estimator
+from tests.gformula.test_cohorts import table as cohort_table
 
 PROTOCOLS = adherence_estimator().protocols
 
@@ -172,6 +175,23 @@ def test_predictions_and_scores_use_each_persons_arm(fitted):
     assert fitted.score(data) == pytest.approx(total / 100)
     with pytest.raises(DataError, match="'other', never seen in fitting"):
         fitted.predict(data.assign(arm="other"))
+
+
+def test_arms_on_the_age_scale_are_compared_over_the_ages_that_both_cover():
+    early, late = ([(entry + years, *rest) for entry, *rest in PEOPLE] for years in (-1, 10))
+    arms = {
+        "a": cohort_table(PEOPLE + late),
+        "b": cohort_table(PEOPLE + late + early).eval("id = id + 100"),
+    }
+    data = pd.concat(arms, names=["arm"]).reset_index("arm")
+    g = PerProtocolGFormula(age_estimator("C(age)"), "arm", {"a": [], "b": []}).fit(data)
+    with pytest.raises(EstimationError, match="In arm 'a': Nobody is at risk at age 62"):
+        g.effect()
+    # Seven more people, aged 59 at entry, make 2 of 9 in arm b have y at age 60.
+    risk = g.effect(times=61, measures="risk").query("cause == 'y'")
+    assert risk["estimate"].tolist() == pytest.approx([1 / 4] * 3 + [2 / 9] * 3)
+    assert "0.35" in str(g.summary())
+    assert g.plot(start=70).lines[1].get_ydata() == pytest.approx([0.25, 0.35])
 
 
 def test_errors_and_warnings_name_the_arm():
