@@ -11,7 +11,8 @@ from causalsurv.mortality._cohort import TIE, Cohort
 from causalsurv.mortality._rate_grid import RateGrid
 
 _MOST_STEPS = 100_000
-_PIECES_PER_BATCH = 100_000  # small enough to stay in the processor's cache
+_PEOPLE_PER_BATCH = 1500  # few enough for the arrays to stay in the processor's cache
+_MOST_PIECES_PER_BATCH = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ class Integrator:
             np.max(np.searchsorted(bounds, bounds + longest) - np.arange(len(bounds))) + 1
             for bounds in (self.next_age, self.next_period)
         )
-        size = max(int(_PIECES_PER_BATCH / n_pieces), 64)
+        size = int(np.clip(_MOST_PIECES_PER_BATCH / n_pieces, 1, _PEOPLE_PER_BATCH))
         return (slice(first, first + size) for first in range(0, len(cohort), size))
 
     def integrate(

@@ -127,7 +127,7 @@ def test_batches_change_nothing(monkeypatch):
     arguments = {"end_of_study": "end", "outside": "nearest", "by": "sex"}
     whole = fit(cohort, as_table(rates), **arguments)
     expected = whole.effect(times=[5, 20]), whole.person_time("F"), whole.predict(cohort, [5])
-    monkeypatch.setattr(_pieces, "_PIECES_PER_BATCH", 1)
+    monkeypatch.setattr(_pieces, "_PEOPLE_PER_BATCH", 50)
     found = whole.effect(times=[5, 20]), whole.person_time("F"), whole.predict(cohort, [5])
     for one, other in zip(found, expected, strict=True):
         pd.testing.assert_frame_equal(one, other, rtol=1e-10)
