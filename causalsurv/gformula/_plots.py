@@ -9,7 +9,7 @@ import pandas as pd
 from causalsurv._checks import check_option
 from causalsurv.exceptions import SpecificationError
 from causalsurv.gformula._interventions import Limit
-from causalsurv.gformula._scenarios import NATURAL_COURSE, Scenario
+from causalsurv.gformula._scenarios import NATURAL_COURSE, OBSERVED, Scenario
 from causalsurv.gformula._specification import Specification
 from causalsurv.plotting import plot_curves, plot_forest
 from causalsurv.plotting._style import GUIDE, finish, words
@@ -33,6 +33,8 @@ def plot_effect(table: pd.DataFrame, spec: Specification, cause: Any, ax: Axes |
     label = _measure_label(table)
     if spec.kind != "survival":
         return plot_forest(table, ax=ax, xlabel=label)
+    # The observed curve's band would lie on that of the natural course, and muddy it.
+    table = table.assign(ci_lower=table["ci_lower"].where(table["scenario"] != OBSERVED))
     return plot_curves(table, ax=ax, xlabel=time_label(spec), ylabel=label)
 
 
