@@ -47,7 +47,7 @@ print(weeks.groupby("id")[["platelets", "relapse", "gvhd", "dead"]].max().sum())
 # The models
 # ----------
 # With 73 deaths there is room for few terms. Each state begins once and stays, so its model is for
-# the weekly chance of onset. Those chances rise and then fall, which a quadratic in log time allows.
+# the weekly chance of onset. It rises and then falls, which a quadratic in log time allows.
 time = "log(period + 1) + I(log(period + 1) ** 2)"
 g = ParametricGFormula(
     id_col="id",

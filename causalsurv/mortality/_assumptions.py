@@ -17,9 +17,11 @@ NONE_EXPECTED = (
     "Deaths were observed where none are expected, for {}, so the ratios are infinite. Check the "
     "rates, or join that cause to another."
 )
-MOST_DIED = (
-    "Most of the cohort died ({}), so the count is far from Poisson, and the limits of the CMR, "
-    "the CRR and excess deaths are too wide. Use bootstrap=Bootstrap() for them."
+# Where this share dies, Poisson limits of the CMR cover about 98% of the time.
+TOO_MANY = 0.2
+NOT_POISSON = (
+    "Over a fifth of the cohort died ({}). Nobody dies twice, so Poisson limits of the CMR, the "
+    "CRR and excess deaths are too wide. Use bootstrap=Bootstrap() for them."
 )
 MANY_DIED = (
     "Over a tenth of the cohort died, so Poisson limits of the CMR, the CRR and excess deaths are "

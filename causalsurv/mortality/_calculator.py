@@ -18,7 +18,7 @@ from causalsurv.exceptions import InferenceWarning, SpecificationError
 from causalsurv.inference._bootstrap import Bootstrap, check_bootstrap
 from causalsurv.inference._effects import check_measures, check_times
 from causalsurv.mortality import _display as display
-from causalsurv.mortality._assumptions import MANY_DIED, NO_END, broken_assumptions
+from causalsurv.mortality._assumptions import MANY_DIED, NO_END, TOO_MANY, broken_assumptions
 from causalsurv.mortality._causes import ALIVE, CauseGroups
 from causalsurv.mortality._cohort import Cohort, CohortLayout, read_groups
 from causalsurv.mortality._measures import CLASSICAL, MEASURES
@@ -92,9 +92,11 @@ class CMRCalculator(CausalEstimator):
 
     Examples
     --------
-    >>> from causalsurv import CMRCalculator, RateTable, datasets
+    >>> from causalsurv import Bootstrap, CMRCalculator, RateTable, datasets
     >>> miners = datasets.make_miners_cohort(3000, random_state=0)
-    >>> calculator = CMRCalculator(RateTable(miners.rates), end_of_study="end_of_study")
+    >>> calculator = CMRCalculator(
+    ...     RateTable(miners.rates), end_of_study="end_of_study", bootstrap=Bootstrap(200)
+    ... )
     >>> calculator.fit(miners.data).table()[["observed", "smr", "cmr"]].round(2)
                  observed   smr   cmr
     cause
@@ -252,7 +254,7 @@ class CMRCalculator(CausalEstimator):
         if self.bootstrap_ is not None:
             sections += self.bootstrap_._sections()
         share_dead = np.mean(self._results.cohort.cause != ALIVE)
-        if self.bootstrap_ is None and self._available(["cmr"]) and 0.1 < share_dead <= 0.5:
+        if self.bootstrap_ is None and self._available(["cmr"]) and 0.1 < share_dead <= TOO_MANY:
             cautions.append(MANY_DIED)
         if self._notes or cautions:
             sections.append(("Notes", "\n".join(self._notes + cautions)))

@@ -19,8 +19,9 @@ from causalsurv.mortality._assumptions import (
     FEW,
     FEW_DEATHS,
     FEW_SURVIVORS,
-    MOST_DIED,
     NONE_EXPECTED,
+    NOT_POISSON,
+    TOO_MANY,
 )
 from causalsurv.mortality._cohort import Cohort
 from causalsurv.mortality._measures import (
@@ -120,7 +121,7 @@ class Results:
         others = np.append(sizes.sum(), sizes)[:, np.newaxis] - deaths
         checks = [(NONE_EXPECTED, RATIOS, (deaths > 0) & ~possible)]
         if self.bootstrap is None:
-            checks += [(MOST_DIED, [*_OF_RISK, "crr"], deaths > others)]
+            checks += [(NOT_POISSON, [*_OF_RISK, "crr"], deaths > TOO_MANY * (deaths + others))]
         else:
             checks += [
                 (FEW_DEATHS, [*RATIOS, *_OF_RISK], (deaths < FEW) & possible),

@@ -115,7 +115,9 @@ def rpsft():
 
 
 def mortality():
-    miners = datasets.make_miners_cohort(2000, lung_ratio=1, other_ratio=1, random_state=0)
+    miners = datasets.make_miners_cohort(
+        3000, lung_ratio=1, other_ratio=1, end_of_study=1972, random_state=0
+    )
     rates, wrong = (
         causalsurv.RateTable(miners.rates.assign(rate=miners.rates["rate"] * factor))
         for factor in (1, 0.4)

@@ -33,10 +33,13 @@ simple.fit(doomed).effect(measures=["expected_classical", "expected"])[["measure
 # A cohort of miners
 # ------------------
 # In this simulation mining multiplies the rate of lung cancer by 4, and that of other causes by
-# 1.25. The miners enter in the 1950s and are followed until 1980.
+# 1.25. The miners enter in the 1950s and are followed until 1980. A third die, too many for the
+# count to be Poisson, so the limits come from a bootstrap.
 
 miners = datasets.make_miners_cohort(3000, random_state=0)
-calculator = CMRCalculator(RateTable(miners.rates), end_of_study="end_of_study").fit(miners.data)
+calculator = CMRCalculator(
+    RateTable(miners.rates), end_of_study="end_of_study", bootstrap=Bootstrap(500), random_state=0
+).fit(miners.data)
 calculator.table().round(2)
 
 # %%
@@ -48,8 +51,7 @@ pd.Series(miners.truth).filter(regex="^[sc]mr").round(2)
 # %%
 # Until nearly all are dead
 # -------------------------
-# Now take miners who entered at 50 or older, and follow them until 1995. When most people die, the
-# count is far from Poisson, so the limits come from a bootstrap.
+# Now take miners who entered at 50 or older, and follow them until 1995.
 
 older = datasets.make_miners_cohort(1000, entry_ages=(50, 60), end_of_study=1995, random_state=0)
 extinct = CMRCalculator(
