@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from benchmarks.calibration.study import run, summarise
+from benchmarks.calibration.study import as_markdown, run, summarise
 
 METHODS = ["gformula", "gestimation", "mortality", "mediation"]
 OUTPUT = Path(__file__).parents[1] / "output" / "calibration"
@@ -26,6 +26,4 @@ if __name__ == "__main__":
             if not (options.resume and saved.exists()):
                 run(study, options.jobs).to_csv(saved, index=False)
             lines += summarise(study.name, pd.read_csv(saved))
-        print(f"\n| {' | '.join(lines[0])} |\n{'|---' * len(lines[0])}|")
-        for line in lines:
-            print(f"| {' | '.join(map(str, line.values()))} |", flush=True)
+        print(f"## {name}\n\n{as_markdown(lines)}", flush=True)

@@ -9,7 +9,7 @@ from benchmarks.specifications import adherence_estimator, silica_estimator
 from causalsurv import Bootstrap, ParametricGFormula, datasets, models
 from causalsurv.interventions import Limit, Static
 
-REPLICATES = 200
+REPLICATES = 200  # half as many where a replicate is slow
 
 
 def with_every_method(estimator, select):
@@ -60,7 +60,7 @@ def age_scale(effect, seed):
 def trial(effect, seed):
     simulated = datasets.make_adherence_trial(2_000, effect=effect, random_state=seed)
     fitted = adherence_estimator(
-        estimator__n_simulations=2_000, bootstrap=Bootstrap(REPLICATES), random_state=seed
+        estimator__n_simulations=2_000, bootstrap=Bootstrap(REPLICATES // 2), random_state=seed
     ).fit(simulated.data)
     rows = with_every_method(
         fitted,

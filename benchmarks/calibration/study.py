@@ -40,33 +40,53 @@ def _analyse(analyse, seed):
 
 
 def summarise(name, rows):
-    """Return one line per quantity and interval, with Monte Carlo errors in parentheses."""
-    lines = []
-    attempted = rows["seed"].nunique()
-    keys = ["measure", "time", "ci_method"]
-    for (measure, time, method), part in rows.dropna(subset="measure").groupby(
-        keys, dropna=False, sort=False
-    ):
-        n, error = len(part), part["estimate"] - part["truth"]
-        covered = ((part["ci_lower"] <= part["truth"]) & (part["truth"] <= part["ci_upper"])).mean()
+    """Return one line per quantity, with Monte Carlo errors in parentheses."""
+    lines, attempted = [], rows["seed"].nunique()
+    quantities = rows.dropna(subset="measure").groupby(
+        ["measure", "time"], dropna=False, sort=False
+    )
+    for (measure, time), by_method in quantities:
+        methods = dict(iter(by_method.groupby("ci_method", sort=False)))
+        first = next(iter(methods.values()))  # all methods share the estimate and its error
+        n, error = len(first), first["estimate"] - first["truth"]
         spread, kurtosis = error.std(), error.kurt() + 3
-        ratio = np.sqrt((part["std_error"] ** 2).mean()) / spread
-        # Judged against the error that a true 95% would have, at two standard errors.
-        off = abs(covered - 0.95) > 2 * np.sqrt(0.95 * 0.05 / n)
-        lines.append(
-            {
-                "Study": name,
-                "Measure": measure + ("" if pd.isna(time) else f" at {time:g}"),
-                "Interval": method,
-                "Data sets": f"{n}" if n == attempted else f"{n} of {attempted}",
-                "Truth": f"{part['truth'].mean():.4g}",
-                "Bias": f"{error.mean():.2g} ({spread / np.sqrt(n):.1g})",
-                "SE / spread": ""
-                if np.isnan(ratio)
-                else f"{ratio:.2f} ({ratio * np.sqrt((kurtosis - 1) / (4 * n)):.2f})",
-                "Coverage, %": f"{100 * covered:.1f} "
-                f"({100 * np.sqrt(covered * (1 - covered) / n):.1f})" + (" †" if off else ""),
-                "Warned, %": f"{100 * part['warned'].mean():.0f}",
-            }
-        )
+        ratio = np.sqrt((first["std_error"] ** 2).mean()) / spread
+        line = {
+            "Study": name,
+            "Measure": measure + ("" if pd.isna(time) else f" at {time:g}"),
+            "Data sets": f"{n}" if n == attempted else f"{n} of {attempted}",
+            "Truth": np.format_float_positional(first["truth"].mean(), 3, False, False, "-"),
+            "Bias": _with_error(error.mean(), spread / np.sqrt(n)),
+            "SE / spread": f"{ratio:.2f} ({ratio * np.sqrt((kurtosis - 1) / (4 * n)):.2f})",
+        }
+        line |= {x.removeprefix("bootstrap_"): _coverage(part) for x, part in methods.items()}
+        lines.append(line | {"Warned, %": f"{100 * first['warned'].mean():.0f}"})
     return lines
+
+
+def _with_error(value, error):
+    decimals = max(0, -int(np.floor(np.log10(error))))
+    return f"{value:z.{decimals}f} ({error:.{decimals}f})"
+
+
+def _coverage(rows):
+    n = len(rows)
+    covered = ((rows["ci_lower"] <= rows["truth"]) & (rows["truth"] <= rows["ci_upper"])).mean()
+    # Judged against the error that a true 95% would have, at two standard errors.
+    off = abs(covered - 0.95) > 2 * np.sqrt(0.95 * 0.05 / n)
+    return f"{100 * covered:.1f} ({100 * np.sqrt(covered * (1 - covered) / n):.1f})" + (
+        " †" if off else ""
+    )
+
+
+def as_markdown(lines):
+    """Return a table of the analytic intervals, and one of the bootstrap's."""
+    tables = []
+    for bootstrap in (False, True):
+        table = pd.DataFrame([x for x in lines if ("percentile" in x) == bootstrap]).fillna("")
+        if len(table):
+            table["Warned, %"] = table.pop("Warned, %")
+            table.loc[table["Study"].duplicated(), ["Study", "Warned, %"]] = ""
+            cells = [table.columns, ["---"] * table.shape[1], *table.to_numpy()]
+            tables.append("".join(f"| {' | '.join(row)} |\n" for row in cells))
+    return "\n".join(tables)

@@ -4,6 +4,7 @@ import contextlib
 import io
 import re
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from unittest import mock
 
 from benchmarks.speed import hiv
@@ -92,9 +93,20 @@ def figures():
     yield against_peer("`hiv_splines`, `fit` and `effect`", splines.seconds, splines, 25)
 
     one, two = (measure(ours, hiv.plain, REPLICATES_ON_TWO_CORES, n, repeats=1) for n in (1, 2))
+    ratio = one.seconds / two.seconds
     yield Figure(
-        f"`hiv_plain` with {REPLICATES_ON_TWO_CORES} replicates, two cores against one",
-        f"{one.seconds / two.seconds:.2f} times faster: {two.seconds:.1f} s, workers' start included",
+        f"`hiv_plain`, {REPLICATES_ON_TWO_CORES} replicates on two cores against one",
+        f"{ratio:.2f} times faster: {two.seconds:.1f} s, with the fit and the workers' start",
         "1.7 times",
-        one.seconds / two.seconds >= 1.7,
+        ratio >= 1.7,
+    )
+    # Cores share caches and memory, so two unrelated runs at once show what the machine allows.
+    with ThreadPoolExecutor(2) as pool:
+        rivals = list(pool.map(lambda _: measure(ours, hiv.plain, REPLICATES), range(2)))
+    ceiling = sum(resampled.seconds / rival.seconds for rival in rivals)
+    yield Figure(
+        "The machine's ceiling: two separate one-core bootstraps at once",
+        f"{ceiling:.2f} times the work of one",
+        "1.7 times",
+        ceiling >= 1.7,
     )

@@ -6,13 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from causalsurv._checks import check_integer, show
+from causalsurv._checks import check_integer, check_number, show
 from causalsurv._typing import Floats
 from causalsurv.exceptions import EstimationError, SpecificationError
 from causalsurv.gestimation._structural import FollowUp, Regime
 from causalsurv.gestimation._survival import Survival
 from causalsurv.inference._effects import Interval
 from causalsurv.inference._inversion import QUICK_SEARCH, SEARCHES, Inversion
+
+MAX_GRID = 1_000_000
 
 
 class Identification(ABC):
@@ -55,7 +57,7 @@ def make_grid(psi_range: Any, n_grid: Any, doses: Floats) -> Floats:
             f"psi_range must be two finite numbers, the lower first, not {show(psi_range)}."
         )
     low, high = psi_range
-    check_integer("n_grid", n_grid, lowest=3)
+    check_number("n_grid", check_integer("n_grid", n_grid, lowest=3), 3, MAX_GRID)
     grid = np.linspace(low, high, n_grid)
     # With large doses all that matters happens near 0, which then gets a grid of its own.
     reach = 6 / np.abs(doses).max()

@@ -82,7 +82,7 @@ class SNAFTGEstimator(GEstimator):
         Where to search.
     ci : {"test", "wald"}, default "test"
         Without a bootstrap: invert the cluster-robust score test, or use its slope.
-    n_grid : int, default 601
+    n_grid : int, default 601, at most 1,000,000
         The number of candidate values across `psi_range`.
     bootstrap : Bootstrap, optional
         Resample people, refitting the weights and the exposure model each time.

@@ -14,6 +14,7 @@ from causalsurv._base import CausalEstimator
 from causalsurv._checks import check_option
 from causalsurv._summary import Section, Summary
 from causalsurv._typing import RandomState
+from causalsurv.data._panel import Panel
 from causalsurv.gformula import _coefficients, _plots, _report
 from causalsurv.gformula._analysis import Analysis
 from causalsurv.gformula._coefficients import FilePath
@@ -187,11 +188,9 @@ class PerProtocolGFormula(CausalEstimator):
         """Return the log-likelihood per person, each under their arm's models."""
         scores, sizes = [], []
         for each, rows in self._split(X):
+            panel = Panel(rows, each.id_col, each.time_col)
             scores.append(each.score(rows))
-            people = rows[rows[each.time_col].astype(float) == 0]
-            sizes.append(
-                len(people) if each.weights_col is None else people[each.weights_col].sum()
-            )
+            sizes.append(panel.weights(each.weights_col)[panel.baseline_row].sum())
         return float(np.average(scores, weights=sizes))
 
     def check_natural_course(self, start: int | None = None) -> pd.DataFrame:

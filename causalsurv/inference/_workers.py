@@ -19,6 +19,8 @@ Timed: TypeAlias = tuple[list[Any], float]
 
 # Long enough to hide the cost of sending and saving a batch, and short enough to be lost.
 _BATCH_SECONDS = 1.0
+# Each batch maps the shared arrays afresh, which costs a tenth of a second when they are large.
+_SHARED_BATCH_SECONDS = 4.0
 _LARGE = 2**16  # bytes, from which an array is shared between processes
 
 
@@ -39,6 +41,7 @@ def run_in_batches(
         finished = (run_batch(job, batch) for batch in batches)
     else:
         sent = job if getattr(backend, "uses_threads", False) else _Packed(job)
+        batches.seconds = batches.pace = _SHARED_BATCH_SECONDS
         finished = Parallel(
             workers, return_as="generator_unordered", batch_size=1, max_nbytes=_LARGE, mmap_mode="c"
         )(delayed(run_batch)(sent, batch) for batch in batches)
@@ -57,17 +60,18 @@ def run_batch(job: Job, indices: Sequence[int]) -> Timed:
 
 
 class Batches:
-    """Hands out indices in batches of about a second, and smaller ones so that all end together."""
+    """Hands out indices in batches of about `seconds`, then smaller ones to finish together."""
 
     def __init__(self, indices: Sequence[int], workers: int) -> None:
         self.indices, self.workers = indices, max(workers, 1)
-        self.pace = _BATCH_SECONDS  # seconds for each index, as last measured
+        self.seconds = _BATCH_SECONDS
+        self.pace = self.seconds  # seconds for each index, as last measured
 
     def __iter__(self) -> Iterator[Sequence[int]]:
         start = 0
         while start < len(self.indices):
             fair_share = (len(self.indices) - start) / (2 * self.workers)
-            size = max(1, int(min(_BATCH_SECONDS / max(self.pace, 1e-6), fair_share)))
+            size = max(1, int(min(self.seconds / max(self.pace, 1e-6), fair_share)))
             yield self.indices[start : start + size]
             start += size
 

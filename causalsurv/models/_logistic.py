@@ -1,6 +1,5 @@
 """Logistic and multinomial regression by maximum likelihood."""
 
-import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,7 +37,11 @@ class Logistic(Regression):
             return cls.certain(X, bool(ones))
         regressors = Regressors.of(X, weights)
         start = earlier_optimum(previous) or _pilot(regressors, y, weights)
-        objective = _logistic_likelihood(regressors, y, weights)
+        if weights.all():
+            objective = _logistic_likelihood(regressors, y, weights)
+        else:  # a resample leaves out over a third of the rows, so one copy saves time on each step
+            rows = np.flatnonzero(weights > 0)
+            objective = _logistic_likelihood(regressors.take(rows), y[rows], weights[rows])
         return cls(
             *fit_likelihood(regressors, objective, weights, start, replicate=previous is not None)
         )
@@ -89,8 +92,7 @@ def _pilot(regressors: Regressors, y: Floats, weights: Floats) -> Optimum | Floa
         sampled.append(outcome[np.unique((spread * len(outcome)).astype(int))])
         multipliers.append(np.full(len(sampled[-1]), len(outcome) / len(sampled[-1])))
     rows = np.concatenate(sampled)
-    sample = copy.copy(regressors)
-    sample.values = regressors.values.take(rows, axis=1)
+    sample = regressors.take(rows)
     objective = _logistic_likelihood(sample, y[rows], weights[rows] * np.concatenate(multipliers))
     pilot = maximize(objective, start, unit=1e7 * weights.mean())
     # A sample can be separated, or lack a rare level, where the whole is and does not.

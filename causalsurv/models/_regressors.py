@@ -1,11 +1,12 @@
 """A design made fit for solving: redundant columns dropped, ill-conditioning removed."""
 
+import copy
 from collections.abc import Iterator
 
 import numpy as np
 
 from causalsurv._checks import show_some, warn
-from causalsurv._typing import Floats
+from causalsurv._typing import Floats, Integers
 from causalsurv.exceptions import EstimationError, ModelWarning, SpecificationError
 from causalsurv.formula._design import Design, StoredDesign
 from causalsurv.models._newton import Optimum
@@ -62,6 +63,12 @@ class Regressors:
         if not weights.all():
             regressors._check_rank(weights)
         return regressors
+
+    def take(self, rows: Integers) -> "Regressors":
+        """Return the same columns on some of the rows."""
+        some = copy.copy(self)
+        some.values = self.values.take(rows, axis=1)
+        return some
 
     def blocks(self) -> Iterator[tuple[slice, Floats]]:
         """Yield runs of rows, and the values on them."""

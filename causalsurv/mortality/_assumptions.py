@@ -23,6 +23,11 @@ NOT_POISSON = (
     "Over a fifth of the cohort died ({}). Nobody dies twice, so Poisson limits of the CMR, the "
     "CRR and excess deaths are too wide. Use bootstrap=Bootstrap() for them."
 )
+NEARLY_ALL = 0.95
+NEAR_EXTINCTION = (
+    "Nearly everybody died ({}). The SMR's Poisson limits then hold only if the ratio of rates is "
+    "the same at all ages; look at person_time()."
+)
 MANY_DIED = (
     "Over a tenth of the cohort died, so Poisson limits of the CMR, the CRR and excess deaths are "
     "wider than they need be. A bootstrap gives narrower ones."

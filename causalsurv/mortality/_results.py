@@ -19,6 +19,8 @@ from causalsurv.mortality._assumptions import (
     FEW,
     FEW_DEATHS,
     FEW_SURVIVORS,
+    NEAR_EXTINCTION,
+    NEARLY_ALL,
     NONE_EXPECTED,
     NOT_POISSON,
     TOO_MANY,
@@ -121,7 +123,10 @@ class Results:
         others = np.append(sizes.sum(), sizes)[:, np.newaxis] - deaths
         checks = [(NONE_EXPECTED, RATIOS, (deaths > 0) & ~possible)]
         if self.bootstrap is None:
-            checks += [(NOT_POISSON, [*_OF_RISK, "crr"], deaths > TOO_MANY * (deaths + others))]
+            checks += [
+                (NOT_POISSON, [*_OF_RISK, "crr"], deaths > TOO_MANY * (deaths + others)),
+                (NEAR_EXTINCTION, ["smr"], deaths > NEARLY_ALL * (deaths + others)),
+            ]
         else:
             checks += [
                 (FEW_DEATHS, [*RATIOS, *_OF_RISK], (deaths < FEW) & possible),

@@ -160,7 +160,7 @@ def test_plots_draw_the_tables():
     ax = g.plot(cause="D")
     ends = sorted(line.get_ydata()[-1] for line in ax.lines)
     np.testing.assert_allclose(ends, sorted(estimates(g, cause="D")))
-    assert len(ax.collections) == 4 and "D" in ax.get_ylabel()
+    assert len(ax.collections) == 3 and "D" in ax.get_ylabel()  # the observed curve has no band
     ax.clear()
     assert g.plot_natural_course(ax, variable="X") is ax
     check = g.check_natural_course().query("variable == 'X'")

@@ -42,7 +42,10 @@ def test_recovers_the_truth(ratios):
 def test_at_extinction_the_cmr_is_one_and_the_smr_is_not():
     miners = make_miners_cohort(2000, end_of_study=2060, random_state=0)
     assert miners.data["cause"].notna().all()
-    with pytest.warns(InferenceWarning, match="Over a fifth of the cohort died"):
+    with (
+        pytest.warns(InferenceWarning, match="Over a fifth of the cohort died"),
+        pytest.warns(InferenceWarning, match="Nearly everybody died"),
+    ):
         table = fit(miners.data, RateTable(miners.rates), end_of_study=2060).table()
     assert table.loc["all", "cmr"] == approx(1, abs=1e-5)
     assert table.loc["all", "smr_lower"] > 1.3

@@ -12,7 +12,7 @@ from causalsurv.exceptions import DataWarning, SpecificationError
 from tests import reference
 from tests.mortality.helpers import fit, flat_rates, people, value
 
-pytestmark = pytest.mark.filterwarnings("ignore:Over a fifth of the cohort died")
+pytestmark = pytest.mark.filterwarnings("ignore:Over a fifth of the cohort died|Nearly everybody")
 
 
 def test_two_people_by_hand():

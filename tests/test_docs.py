@@ -1,0 +1,50 @@
+"""Every Python snippet of the manual runs, page by page, and the manual leaves nothing out."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+import causalsurv
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_snippets_run(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "__main__"}
+    for snippet in blocks(page, "python"):
+        exec(compile(snippet, page.name, "exec"), namespace)
+    printed = " ".join(capsys.readouterr().out.split())
+    for output in blocks(page, "output"):
+        assert " ".join(output.split()) in printed
+
+
+def test_the_reference_lists_every_public_name():
+    listed = set((ROOT / "docs" / "api.md").read_text("utf-8").split())
+    packages = [
+        "data",
+        "datasets",
+        "exceptions",
+        "gformula",
+        "inference",
+        "interventions",
+        "models",
+        "plotting",
+    ]
+    for package in packages:
+        module = __import__(f"causalsurv.{package}", fromlist=["__all__"])
+        names = set(module.__all__) - set(causalsurv.__all__)
+        assert {f"{package}.{name}" for name in names} <= listed
+
+
+def test_links_between_pages_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!https?:)([^)#\s]+)", page.read_text("utf-8")):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
