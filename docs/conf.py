@@ -1,5 +1,7 @@
 import warnings
 
+from docutils import nodes
+from docutils.utils.math.latex2mathml import tex2mathml
 from pygments.lexers.special import TextLexer
 
 import causalsurv
@@ -20,7 +22,8 @@ templates_path = ["_templates"]
 html_theme = "furo"
 html_title = "causalsurv"
 html_static_path = ["_static"]
-html_css_files = ["tables.css"]
+html_css_files = ["manual.css"]
+html_math_renderer = "mathml"
 default_role = "code"
 suppress_warnings = ["config.cache"]
 
@@ -28,6 +31,7 @@ myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 autodoc_typehints = "none"
 napoleon_use_ivar = True
+strip_signature_backslash = True  # keeps the underscore that ends a fitted attribute's name
 napoleon_use_rtype = False
 
 sphinx_gallery_conf = {
@@ -43,6 +47,13 @@ sphinx_gallery_conf = {
 warnings.filterwarnings("ignore", "FigureCanvasAgg is non-interactive")
 
 
+def write_mathml(translator, node):
+    """Browsers draw MathML themselves, so the built manual needs no network."""
+    translator.body.append(tex2mathml(node.astext(), isinstance(node, nodes.math_block)))
+    raise nodes.SkipNode
+
+
 def setup(app):
+    app.add_html_math_renderer("mathml", (write_mathml, None), (write_mathml, None))
     # An "output" block is plain text that the tests compare with what the page's code prints.
     app.add_lexer("output", TextLexer)

@@ -1,6 +1,6 @@
 """
-Why adjustment fails under treatment-confounder feedback
-========================================================
+1. Why adjustment fails under treatment-confounder feedback
+===========================================================
 
 Illness prompts treatment, and treatment relieves later illness. Illness is then a confounder, which
 a regression must adjust for, and also a mediator, which it must not. This example shows both
@@ -61,8 +61,8 @@ results = {
 #
 # .. math::
 #
-#    \sum_{l_0} P(l_0) \Big[ h_0(l_0, a) + \{1 - h_0(l_0, a)\}
-#    \sum_{l_1} P(l_1 \mid l_0, a) \, h_1(l_0, a, l_1, a) \Big]
+#    \sum_{l_0} P(l_0) \left[ h_0(l_0, a) + \{1 - h_0(l_0, a)\}
+#    \sum_{l_1} P(l_1 \mid l_0, a) \, h_1(l_0, a, l_1, a) \right]
 #
 # Every hazard is conditional on illness, which removes confounding. But later illness is averaged
 # over :math:`P(l_1 \mid l_0, a)`, its distribution *under that treatment*, which keeps the part of

@@ -1,6 +1,6 @@
 """
-Comparing methods on one worker cohort
-======================================
+2. Comparing methods on one worker cohort
+=========================================
 
 Sick workers leave exposed jobs and die sooner, so the most exposed are the healthiest: the
 healthy-worker survivor effect. This example gives one such cohort, whose true effect is known, to

@@ -1,6 +1,6 @@
 """
-Exposure limits in a pooled cohort
-==================================
+3. Exposure limits in a pooled cohort
+=====================================
 
 How many deaths would a limit on silica dust have prevented by age 80? Three simulated cohorts of
 workers have healthy-worker survivor bias and a known answer. We look for the bias, estimate the

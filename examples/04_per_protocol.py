@@ -1,6 +1,6 @@
 """
-Intention to treat, per protocol, and treatment switching
-=========================================================
+4. Intention to treat, per protocol, and treatment switching
+============================================================
 
 Randomisation protects the comparison of what people were assigned, not of what they did. Two
 simulated trials with known answers show what non-adherence does to the intention-to-treat effect,

@@ -1,6 +1,6 @@
 """
-SMR against CMR
-===============
+5. SMR against CMR
+==================
 
 How many of these miners would have died had they not been miners? The expected number behind the
 standardised mortality ratio (SMR) is often read as the answer, but it is not. This example shows

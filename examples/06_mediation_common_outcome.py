@@ -1,6 +1,6 @@
 """
-Mediation, and when the rare-outcome formula fails
-==================================================
+6. Mediation, and when the rare-outcome formula fails
+=====================================================
 
 The usual formula for the proportion explained needs three coefficients and nothing else. It gets
 there by treating risk as proportional to hazard, which holds only while few people have had the

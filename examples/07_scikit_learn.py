@@ -1,6 +1,6 @@
 """
-Pipelines, model selection and a boosted component
-==================================================
+7. Pipelines, model selection and a boosted component
+=====================================================
 
 Every estimator follows scikit-learn's conventions. This example prepares a column in a pipeline,
 chooses the outcome's formula by cross-validation, and lets gradient boosting find a term that the

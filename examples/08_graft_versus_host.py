@@ -1,6 +1,6 @@
 """
-Graft-versus-host disease, from the raw table to intervals
-==========================================================
+8. Graft-versus-host disease, from the raw table to intervals
+=============================================================
 
 Would fewer leukaemia patients die after a bone-marrow transplant if graft-versus-host disease
 (GvHD) were prevented? The disease is dangerous, but it may also ward off relapse, and relapse and
