@@ -31,3 +31,8 @@ def branch(seed: np.random.SeedSequence, *address: int) -> np.random.SeedSequenc
 def stream(seed: np.random.SeedSequence, *address: int) -> np.random.Generator:
     """Return a generator for the descendant at an address."""
     return np.random.default_rng(branch(seed, *address))
+
+
+def learner_seed(seed: np.random.SeedSequence) -> int:
+    """Return the whole number with which to seed a plugged-in scikit-learn estimator."""
+    return int(stream(seed, 1).integers(2**31))

@@ -18,7 +18,7 @@ from causalsurv.data._table import Table
 from causalsurv.exceptions import SpecificationError
 from causalsurv.inference._bootstrap import Bootstrap, check_bootstrap
 from causalsurv.inference._effects import check_measures
-from causalsurv.inference._seeds import root_seed, stream
+from causalsurv.inference._seeds import learner_seed, root_seed
 from causalsurv.mediation._analysis import Analysis
 from causalsurv.mediation._cohort import Cohort
 from causalsurv.mediation._decomposition import MEASURES, PROPORTIONS, Contrast
@@ -134,9 +134,8 @@ class SurvivalMediationPE(CausalEstimator):
         check_bootstrap(self.bootstrap)
         table, seed = Table(X, self.id_col), root_seed(self.random_state)
         columns = self.duration_col, self.event_col, self.entry_col, self.weights_col
-        learner_seed = int(stream(seed, 1).integers(2**31))
         cohort = Cohort.fit(
-            table, self.exposure_col, self.mediator, self.outcome, columns, learner_seed
+            table, self.exposure_col, self.mediator, self.outcome, columns, learner_seed(seed)
         )
         replicates = Replicates.run(self, cohort, table, seed)
         self._keep(Analysis.of(cohort, replicates), cohort.mediator.component, cohort.outcome)
