@@ -1,14 +1,14 @@
 """Reading a person-period table for g-estimation."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from causalsurv._checks import show
+from causalsurv._checks import show, warn
 from causalsurv._typing import Floats, Mask
 from causalsurv.data._panel import Panel
-from causalsurv.exceptions import DataError, EstimationError, SpecificationError
+from causalsurv.exceptions import DataError, DataWarning, EstimationError, SpecificationError
 from causalsurv.formula._evaluator import Evaluator
 from causalsurv.formula._nodes import Node
 from causalsurv.gestimation._structural import RECORDING, FollowUp
@@ -64,6 +64,23 @@ def read_end(panel: Panel, end_col: Any) -> Floats:
     return panel.per_person(end_col, panel.numbers(end_col))
 
 
+def leave_out_unmodelled_losses(panel: Panel, follow_up: FollowUp, exits: Exits) -> Exits:
+    """Without any censoring model, count as censored those who leave alive before their end."""
+    alive = ~exits.event
+    lost = alive & (~exits.seen | _stops_early(follow_up))
+    # If no survivor reaches their end, it is more likely in the wrong units, which is refused.
+    if exits.censoring or not lost.any() or not (alive & ~lost).any():
+        return exits
+    warn(
+        f"{lost.sum():,} of {panel.n_people:,} people leave before their end without the event, "
+        f"such as {panel.who(panel.last_row[lost][0])}. They are left out, and with no weights to "
+        "make up for them psi may be biased. Mark them in a 0/1 column, and give censoring= a "
+        "model for it.",
+        DataWarning,
+    )
+    return replace(exits, censored=lost)
+
+
 def check_follow_up(
     panel: Panel, follow_up: FollowUp, exits: Exits, event_col: Any, end_col: Any
 ) -> None:
@@ -83,15 +100,18 @@ def check_follow_up(
         )
     mark = "Mark those who were lost in a 0/1 column, and give censoring= a model for it."
     refuse(~exits.seen, event_col, "is missing, with no censoring recorded,", mark)
-    time = follow_up.unexposed_time(0.0)
     if end_col is None:
         remedy = f"Give end_col, everyone's potential follow-up, if the study closed. {mark}"
         refuse(~exits.event, event_col, "is 0 at the end of follow-up", remedy)
         return
     units = "It is potential follow-up from period 0, in the units of duration_col or in periods."
     remedy = f"{units} If a last period is cut short, give its length in duration_col."
-    overrun = time > follow_up.end * (1 + RECORDING)
+    overrun = follow_up.unexposed_time(0.0) > follow_up.end * (1 + RECORDING)
     refuse(overrun, end_col, "is {value}, less than the time followed,", remedy)
-    early = ~exits.event & (time < follow_up.end * (1 - RECORDING))
+    early = ~exits.event & _stops_early(follow_up)
     problem = "is {value}, but follow-up stops sooner with no event or censoring"
     refuse(early, end_col, problem, f"{units} {mark}")
+
+
+def _stops_early(follow_up: FollowUp) -> Mask:
+    return follow_up.unexposed_time(0.0) < follow_up.end * (1 - RECORDING)

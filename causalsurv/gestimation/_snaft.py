@@ -20,7 +20,13 @@ from causalsurv.formula._evaluator import Evaluator
 from causalsurv.formula._nodes import Node, variable, walk
 from causalsurv.formula._vocabulary import as_number
 from causalsurv.gestimation._base import GEstimator
-from causalsurv.gestimation._cohort import Exits, check_follow_up, read_end, read_follow_up
+from causalsurv.gestimation._cohort import (
+    Exits,
+    check_follow_up,
+    leave_out_unmodelled_losses,
+    read_end,
+    read_follow_up,
+)
 from causalsurv.gestimation._exposure import Exposure, has_exact_score, refuse_the_future
 from causalsurv.gestimation._exposure_test import TRANSFORMS, ExposureTest
 from causalsurv.gestimation._plots import plot_weights
@@ -32,7 +38,7 @@ from causalsurv.gestimation._weights import (
     warn_of_extremes,
 )
 from causalsurv.inference._bootstrap import Bootstrap, check_bootstrap
-from causalsurv.inference._seeds import root_seed, stream
+from causalsurv.inference._seeds import learner_seed, root_seed
 from causalsurv.models._binary import Binary
 from causalsurv.models._component import Component
 from causalsurv.models._fitting import response_of
@@ -70,7 +76,8 @@ class SNAFTGEstimator(GEstimator):
         the exposure.
     censoring : component or list of components, optional
         A `Hazard` for each kind of loss or competing event, in their order within a period. All
-        come before the outcome. The censored are left out, and the rest weighted.
+        come before the outcome. The censored are left out, and the rest weighted. With no model,
+        those who leave alive before their end are left out unweighted, with a warning.
     weight_truncation : float, optional
         Cap the weights at this quantile, such as 0.99, or at this value if it is above 1.
     transform : {"indicator", "min_time"}, default "indicator"
@@ -173,18 +180,18 @@ class SNAFTGEstimator(GEstimator):
         truncation = check_truncation(self.weight_truncation)
         component, hazards = self._components()
         seed = root_seed(self.random_state)
-        learner_seed = int(stream(seed, 1).integers(2**31))
 
         panel = Panel(X, self.id_col, self.time_col)
         evaluator, names = Evaluator(panel), [response_of(hazard) for hazard in hazards]
         exits = Exits.read(panel, names, self.event_col)
         dose, end = self._compile_dose(evaluator, component), read_end(panel, self.end_col)
         follow_up = read_follow_up(evaluator, panel, dose, self.duration_col, exits.event, end)
+        exits = leave_out_unmodelled_losses(panel, follow_up, exits)
         check_follow_up(panel, follow_up, exits, self.event_col, self.end_col)
 
-        censoring = Censoring.fit(hazards, evaluator, exits, truncation, learner_seed)
+        censoring = Censoring.fit(hazards, evaluator, exits, truncation, learner_seed(seed))
         weights = censoring.weights()
-        exposure = Exposure.fit(component, evaluator, weights, self.end_col, learner_seed)
+        exposure = Exposure.fit(component, evaluator, weights, self.end_col, learner_seed(seed))
         fitted = [exposure.model, *(training.component for training in censoring.trainings)]
         for at, model in enumerate(fitted):
             refuse_the_future(model, [*names[at:], self.event_col, self.duration_col])

@@ -6,8 +6,14 @@ from sklearn.ensemble import HistGradientBoostingClassifier
 from sklearn.linear_model import LogisticRegression
 
 from causalsurv import Bootstrap, models
-from causalsurv.exceptions import DataError, EstimationError, InferenceWarning, SpecificationError
-from tests.gestimation.setups import EXPOSURE, numbers, snaft, workers
+from causalsurv.exceptions import (
+    DataError,
+    DataWarning,
+    EstimationError,
+    InferenceWarning,
+    SpecificationError,
+)
+from tests.gestimation.setups import EXPOSURE, numbers, snaft, uncensored, workers
 
 
 def at_work(formula=EXPOSURE, **options):
@@ -35,6 +41,21 @@ def test_history_rows_feed_lags_but_not_the_clock():
     data = workers()
     history = data.query("year == 0").assign(year=-1, exposed=0, lost=0, other=0, dead=0, length=9)
     assert snaft().fit(pd.concat([history, data])).psi_ == approx(snaft().fit(data).psi_)
+
+
+def test_losses_without_a_model_are_left_out_with_a_warning():
+    data = workers()
+    complete = uncensored(data)
+    n_lost = data["id"].nunique() - complete["id"].nunique()
+    with pytest.warns(DataWarning, match=f"^{n_lost} of 1,500 people leave before their end"):
+        fitted = snaft(censoring=None).fit(data)
+    assert fitted.weights_.to_dict() == dict.fromkeys(complete["id"], 1)
+    assert numbers(fitted.effect()) == approx(numbers(snaft(censoring=None).fit(complete).effect()))
+
+
+def test_an_end_that_no_survivor_reaches_is_not_taken_for_losses():
+    with pytest.raises(DataError, match="stops sooner with no event or censoring"):
+        snaft(censoring=None).fit(uncensored(workers(300)).eval("end = end * 365"))
 
 
 def test_an_empty_censoring_column_changes_nothing():
@@ -127,7 +148,8 @@ def test_bad_data_are_refused(changes, error, message):
         ({"exposure": models.Binary("exposed ~ length")}, SpecificationError, "comes later"),
         ({"censoring": models.Hazard("dead ~ 1")}, SpecificationError, "used twice"),
         ({"censoring": models.Normal("lost ~ 1")}, SpecificationError, "censoring takes"),
-        ({"censoring": None}, DataError, "give censoring= a model"),
+        ({"censoring": models.Hazard("lost ~ 1")}, DataError, "give censoring= a model"),
+        ({"censoring": None, "end_col": None}, DataError, "give censoring= a model"),
         ({"end_col": None}, DataError, "Give end_col"),
         ({"dose": "log(exposed)"}, DataError, "dose is -inf for person"),
         ({"dose": "exposd"}, SpecificationError, "Did you mean 'exposed'"),
