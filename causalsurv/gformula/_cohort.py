@@ -124,9 +124,22 @@ def declare_covariates(panel: Panel, spec: Specification) -> None:
     """Let every formula see each covariate as its own model does: as numbers or as levels."""
     for name, model in spec.covariates.items():
         if name not in spec.derived:
+            if any(member.where is not None for member in members(model)):
+                _refuse_unrecorded(panel, name)
             categorical = [m for m in members(model) if isinstance(m, Categorical)]
             column = categorical[0]._read(panel, name) if categorical else None
             panel.define(name, column or Column(panel.numbers(name)))
+
+
+def _refuse_unrecorded(panel: Panel, name: str) -> None:
+    """Refuse gaps in a variable with a where=, for which imputing is seldom the remedy."""
+    panel.refuse(
+        np.isnan(panel.column(name, allow_missing=True).values) & panel.followed,
+        name,
+        "is missing",
+        "Outside its model's where=, give it the value of otherwise=, such as 0 or the last one "
+        "recorded. Elsewhere, correct or impute the value, or remove that person.",
+    )
 
 
 def read_strata(

@@ -392,9 +392,10 @@ class ParametricGFormula(CausalEstimator):
         """
         return self._fitted.monte_carlo_error
 
-    def summary(self) -> Summary:
+    def summary(self, alpha: float = 0.05) -> Summary:
         """Report the data, the models and the main estimates."""
         analysis = self._fitted.analysis
+        effects = self.effect(start=self._fitted.last_unbroken_start, alpha=alpha)
         facts = _report.describe_data(analysis)
         facts["largest Monte Carlo error"] = float(self.monte_carlo_error_.max())
         return Summary(
@@ -402,7 +403,7 @@ class ParametricGFormula(CausalEstimator):
             [
                 ("Data", facts),
                 *_report.describe_models(analysis),
-                *_report.describe_effects(self.effect(start=self._fitted.last_unbroken_start)),
+                *_report.describe_effects(effects, alpha),
                 *(self.bootstrap_._sections() if self.bootstrap_ else []),
             ],
         )

@@ -68,7 +68,7 @@ def choose_times(kind: str, first: int, last: int, times: Any, start: Any) -> tu
             f"This outcome is measured once, at time {last}. Leave out times and start."
         )
     if begin < first or ends.max() > last:
-        outside = begin if begin < first else last
+        outside = begin if begin < first else show(ends.max())
         raise SpecificationError(
             f"Nobody is at risk at time {outside}: follow-up runs from {first} to {last}. Keep "
             "start and times within that."

@@ -237,7 +237,7 @@ class PerProtocolGFormula(CausalEstimator):
         errors = {str(arm): each.monte_carlo_error_ for arm, each in self.estimators_.items()}
         return pd.concat(errors, names=["group"])
 
-    def summary(self) -> Summary:
+    def summary(self, alpha: float = 0.05) -> Summary:
         """Report each arm's data and models, and the main estimates."""
         check_is_fitted(self)
         sections: list[Section] = []
@@ -250,9 +250,8 @@ class PerProtocolGFormula(CausalEstimator):
         starts = [each._fitted.last_unbroken_start for each in self.estimators_.values()]
         firsts = [analysis.span[0] for analysis in _analyses(self.estimators_)]
         gaps = [start for start in starts if start is not None]
-        sections += _report.describe_effects(
-            self.effect(start=max(gaps + firsts) if gaps else None)
-        )
+        effects = self.effect(start=max(gaps + firsts) if gaps else None, alpha=alpha)
+        sections += _report.describe_effects(effects, alpha)
         sections += self.bootstrap_._sections() if self.bootstrap_ else []
         return Summary("Per-protocol g-formula", sections)
 

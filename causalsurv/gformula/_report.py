@@ -55,13 +55,13 @@ def describe_models(analysis: Analysis, title: str = "Models") -> list[Section]:
     return sections
 
 
-def describe_effects(table: pd.DataFrame) -> list[Section]:
+def describe_effects(table: pd.DataFrame, alpha: float) -> list[Section]:
     """Return the estimates, and what they rest on."""
     if (table["group"] == "all").all():
         table = table.drop(columns="group")
-    intervals = (
-        "95% intervals" if table["ci_method"].notna().any() else "pass bootstrap= for intervals"
-    )
+    intervals = "pass bootstrap= for intervals"
+    if table["ci_method"].notna().any():
+        intervals = f"{100 * (1 - alpha):g}% intervals"
     assumptions = (
         "No unmeasured confounding of treatment or censoring, positivity, consistency, and correct "
         "models. Look at check_natural_course() before trusting the other scenarios."

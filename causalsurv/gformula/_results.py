@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causalsurv._checks import check_alpha, check_option
+from causalsurv._checks import check_alpha, check_option, show
 from causalsurv._typing import Floats
+from causalsurv.exceptions import SpecificationError
 from causalsurv.gformula import _coefficients
 from causalsurv.gformula._analysis import Analysis, Data
 from causalsurv.gformula._fitting import Trainings
@@ -96,7 +97,7 @@ class Results:
 
     def tally_by(self, by: Any) -> tuple[Grid, Floats]:
         """Return the groups of a column, or the total alone, and the tally in them."""
-        analysis = self.analysis
+        analysis, by = self.analysis, _one_column(by)
         if by is None:
             return analysis.data.grid(), analysis.tally.sum(axis=1, keepdims=True)
         grid = analysis.data.grid(by)
@@ -121,7 +122,7 @@ class Results:
         chosen = choose_measures(spec.kind, measures)
         begin, ends = choose_times(spec.kind, *span, times, start)
         table = EffectTable()
-        for grouping in dict.fromkeys([None, by]):
+        for grouping in dict.fromkeys([None, _one_column(by)]):
             grid, samples, bootstrap = self._samples_by(grouping)
             report = Report(spec, bootstrap, check_alpha(alpha), table)
             for at, group in enumerate(grid.labels):
@@ -148,6 +149,14 @@ class Results:
             rerun = self.replication.rerun(self.analysis, grid, self._n_jobs, self._verbose)
             self._replications[by] = rerun
         return self._replications.get(by)
+
+
+def _one_column(by: Any) -> Any:
+    if not isinstance(by, list):
+        return by
+    if len(by) > 1:
+        raise SpecificationError(f"by takes one column, not {show(by)}. Combine them into one.")
+    return by[0] if by else None
 
 
 def _add_scenarios(

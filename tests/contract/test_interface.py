@@ -186,6 +186,7 @@ def test_the_bootstrap_gives_one_answer_per_seed_and_survives_pickling(kind):
     table = serial.effect(**case.effect_options)
     assert serial.bootstrap_.n_resamples == 6 and serial.bootstrap_.n_failed == 0
     assert fitted(kind).bootstrap_ is None
+    assert "90% " in str(serial.summary(alpha=0.1))
     assert set(table["ci_method"].dropna()) == {"bootstrap_percentile"}
     np.testing.assert_allclose(table["estimate"], expected(kind)["estimate"], rtol=1e-12)
     assert_same_numbers(parallel.effect(**case.effect_options), table, rtol=1e-9)

@@ -167,3 +167,23 @@ def test_plots_draw_the_tables():
     np.testing.assert_allclose(
         [x.get_ydata() for x in ax.lines], check[["observed", "simulated"]].T
     )
+
+
+def test_by_takes_a_list_of_one_column():
+    g = fit(clinic(), "Y ~ age + arm")
+    pd.testing.assert_frame_equal(g.effect(by=["arm"]), g.effect(by="arm"))
+    pd.testing.assert_frame_equal(g.check_natural_course(["arm"]), g.check_natural_course("arm"))
+    with pytest.raises(SpecificationError, match="by takes one column"):
+        g.effect(by=["arm", "age"])
+
+
+def test_a_gap_outside_where_is_refused_with_its_own_remedy():
+    data = clinic().assign(X=lambda d: d["X"].where(d["L"] == 1))
+    covariates = [Binary("L ~ 1"), Normal("X ~ 1", where="L == 1", otherwise="lag(X)")]
+    with pytest.raises(DataError, match=r"'X' is missing for person .* the value of otherwise="):
+        fit(data, "Y ~ X", covariates)
+
+
+def test_a_time_after_follow_up_is_named(g):
+    with pytest.raises(SpecificationError, match="at risk at time 80: follow-up runs from 0 to 4"):
+        g.effect(times=[2, 80])
