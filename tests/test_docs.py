@@ -48,3 +48,9 @@ def test_links_between_pages_lead_somewhere():
     for page in PAGES:
         for target in re.findall(r"\]\((?!https?:)([^)#\s]+)", page.read_text("utf-8")):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+def test_the_manual_names_every_example_and_no_other():
+    text = " ".join(page.read_text("utf-8") for page in PAGES)
+    scripts = {script.name for script in (ROOT / "examples").glob("*.py")}
+    assert set(re.findall(r"examples/(\w+\.py)", text)) == scripts

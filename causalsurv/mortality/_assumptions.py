@@ -17,7 +17,7 @@ NONE_EXPECTED = (
     "Deaths were observed where none are expected, for {}, so the ratios are infinite. Check the "
     "rates, or join that cause to another."
 )
-# Where this share dies, Poisson limits of the CMR cover about 98% of the time.
+# Once this share dies, Poisson limits of the CMR are noticeably too wide.
 TOO_MANY = 0.2
 NOT_POISSON = (
     "Over a fifth of the cohort died ({}). Nobody dies twice, so Poisson limits of the CMR, the "
