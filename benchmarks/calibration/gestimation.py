@@ -5,11 +5,10 @@ from functools import cache, partial
 import numpy as np
 import pandas as pd
 
-from benchmarks.calibration.study import Study
+from benchmarks.calibration.study import REPLICATES, Study
 from causalsurv import Bootstrap, RPSFTEstimator, SNAFTGEstimator, datasets, models
 from causalsurv.models._cox_regression import fit_cox
 
-N_RESAMPLES = 199
 DURATION, QUANTILE = 5, 0.25
 LIMITED = f"survival_ratio, first {DURATION} years"
 
@@ -93,7 +92,7 @@ def trial(seed, psi, **options):
     return rows.assign(truth=rows["measure"].map(simulated.truth))
 
 
-BOOTSTRAP = Bootstrap(N_RESAMPLES)
+BOOTSTRAP = Bootstrap(REPLICATES)
 # Fewer candidates than the default, because the regression tests fit a model at each.
 COARSE = {"psi_range": (-1.5, 0.5), "n_grid": 21}
 STUDIES = [

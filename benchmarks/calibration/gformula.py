@@ -4,12 +4,10 @@ from functools import partial
 
 import pandas as pd
 
-from benchmarks.calibration.study import Study
+from benchmarks.calibration.study import REPLICATES, Study
 from benchmarks.specifications import adherence_estimator, silica_estimator
 from causalsurv import Bootstrap, ParametricGFormula, datasets, models
 from causalsurv.interventions import Limit, Static
-
-REPLICATES = 200  # half as many where a replicate is slow
 
 
 def with_every_method(estimator, select):

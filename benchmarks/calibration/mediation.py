@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from benchmarks.calibration.study import Study
+from benchmarks.calibration.study import REPLICATES, Study
 from causalsurv import Bootstrap, SurvivalMediationPE, datasets, models
 
 TIMES = [0.6, 1.0]
@@ -65,7 +65,7 @@ def sampled(seed):
 def resampled(seed, questions=(None, TIMES[-1]), **truth):
     cohort = datasets.make_mediation_cohort(500, follow_up=1.2, random_state=seed, **truth)
     fitted = SurvivalMediationPE(
-        "time", "event", "A", NORMAL, COX, bootstrap=Bootstrap(200), random_state=seed
+        "time", "event", "A", NORMAL, COX, bootstrap=Bootstrap(REPLICATES), random_state=seed
     ).fit(cohort.data)
     measures, tables = ["pe_total", "total_indirect"], []
     for times in questions:

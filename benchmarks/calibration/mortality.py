@@ -4,7 +4,7 @@ from functools import partial
 
 import pandas as pd
 
-from benchmarks.calibration.study import Study
+from benchmarks.calibration.study import REPLICATES, Study
 from causalsurv import Bootstrap, CMRCalculator, RateTable
 from causalsurv.datasets import make_miners_cohort
 
@@ -25,7 +25,7 @@ def analyse(setting, methods, seed):
         ]
     else:
         names, effects = RESAMPLED, []
-        calculator.set_params(bootstrap=Bootstrap(500), random_state=seed).fit(miners.data)
+        calculator.set_params(bootstrap=Bootstrap(REPLICATES), random_state=seed).fit(miners.data)
         for method in ("percentile", "normal", "basic"):
             calculator.bootstrap_.method = method  # the same replicates serve all three
             effects.append(calculator.effect())

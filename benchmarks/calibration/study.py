@@ -10,6 +10,10 @@ from joblib import Parallel, delayed
 
 from causalsurv.exceptions import EstimationError
 
+# With 40k - 1 replicates, percentile limits are order statistics that need no interpolation. So
+# few make each interval noisy, but leave its coverage as it is.
+REPLICATES = 79
+
 
 @dataclass(frozen=True)
 class Study:

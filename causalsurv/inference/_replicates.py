@@ -174,11 +174,16 @@ def _spread(draws: Floats) -> Floats:
 
 
 def _quantile(draws: Floats, level: float) -> Floats:
-    """Return the usual interpolated quantile of the defined draws, which may be infinite."""
+    """Return the draw whose rank is ``level * (n + 1)`` among the n that are defined.
+
+    A further draw falls below that one with probability `level`, whatever n is. NumPy's default
+    quantile lies nearer the middle, and from 100 draws its 95% limits cover only 93%.
+    """
     if len(draws) == 0:
         return np.full(draws.shape[1:], np.nan)
     ordered = np.sort(draws, axis=0)
-    place = np.asarray(level * np.maximum(np.sum(~np.isnan(draws), axis=0) - 1, 0))
+    n = np.sum(~np.isnan(draws), axis=0)
+    place = np.asarray(np.clip(np.round(level * (n + 1), 9) - 1, 0, np.maximum(n - 1, 0)))
     below, above = (
         np.take_along_axis(ordered, rounded(place).astype(int)[np.newaxis], axis=0)[0]
         for rounded in (np.floor, np.ceil)

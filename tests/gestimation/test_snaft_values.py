@@ -220,5 +220,5 @@ def test_a_replicate_is_a_fresh_fit_to_the_resampled_people():
         refit = snaft(weight_truncation=0.95).fit(resample)
         refits.append(refit.effect(5, quantile=0.25)["estimate"])
     effects = fitted.effect(5, quantile=0.25)
-    expected = np.quantile(refits, [0.025, 0.975], axis=0).T
+    expected = np.quantile(refits, [0.025, 0.975], axis=0, method="weibull").T
     assert effects[["ci_lower", "ci_upper"]].to_numpy() == approx(expected, abs=1e-3)

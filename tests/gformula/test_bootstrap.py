@@ -56,7 +56,7 @@ def test_intervals_come_from_literal_refits(method):
     refits = [fit(resampled(g, data, index), "Y ~ arm + age", **options) for index in range(12)]
     draws = np.array([estimates(refit, "risk_difference")["treated"] for refit in refits])
     row = g.effect(measures="risk_difference", alpha=0.2).iloc[0]
-    spread, limits = draws.std(ddof=1), np.quantile(draws, [0.1, 0.9])
+    spread, limits = draws.std(ddof=1), np.quantile(draws, [0.1, 0.9], method="weibull")
     expected = {
         "percentile": limits,
         "normal": row["estimate"] + np.array([-1, 1]) * 1.2815516 * spread,

@@ -20,10 +20,10 @@ def limits(method, estimate, draws, alpha=0.5, fraction=1.0, **options):
 
 @pytest.mark.parametrize(
     ("method", "lower", "upper"),
-    [("percentile", 1, 3), ("basic", 0, 2), ("normal", 1.5 - 3.5355339 * QUARTILE, 3.8846814)],
+    [("percentile", 0.5, 6), ("basic", -3, 2.5), ("normal", 1.5 - 3.5355339 * QUARTILE, 3.8846814)],
 )
 def test_limits_by_hand(method, lower, upper):
-    draws = np.array([9.0, 0, 2, 1, 3])  # mean 3, variance 12.5
+    draws = np.array([9.0, 0, 2, 1, 3])  # mean 3, variance 12.5; the quartiles rank 1.5 and 4.5
     assert_allclose(limits(method, 1.5, draws), [lower, upper, 12.5**0.5], atol=1e-6)
     on_ratios = limits(method, np.exp(1.5), np.exp(draws), ratio=True)
     assert_allclose(on_ratios, [np.exp(lower), np.exp(upper), np.exp(draws).std(ddof=1)], 1e-6)
@@ -31,8 +31,18 @@ def test_limits_by_hand(method, lower, upper):
 
 def test_percentiles_of_arrays_are_numpys():
     draws = np.random.default_rng(0).normal(size=(37, 2, 3))
-    expected = [*np.quantile(draws, [0.025, 0.975], axis=0), draws.std(axis=0, ddof=1)]
+    expected = [
+        *np.quantile(draws, [0.025, 0.975], axis=0, method="weibull"),
+        draws.std(axis=0, ddof=1),
+    ]
     assert_allclose(limits("percentile", np.zeros((2, 3)), draws, 0.05), expected)
+
+
+@pytest.mark.parametrize("n", [39, 79, 199])
+def test_percentile_limits_hold_a_further_draw_95_times_in_100(n):
+    ranks = np.arange(1.0, n + 1)  # a further draw is as likely to fall in any of the n + 1 gaps
+    lower, upper, _ = limits("percentile", n / 2, ranks, 0.05)
+    assert (upper - lower) / (n + 1) == pytest.approx(0.95)
 
 
 def test_small_resamples_are_shrunk_towards_the_estimate():
@@ -50,9 +60,9 @@ def test_a_ratio_without_a_logarithm_loses_no_draws(method, estimate, draws):
 
 
 def test_infinite_draws_count_and_undefined_ones_are_reported():
-    assert_allclose(limits("percentile", 2, [1, 2, 3, np.inf, np.inf]), [2, np.inf, np.inf])
+    assert_allclose(limits("percentile", 2, [1, 2, 3, np.inf, np.inf]), [1.5, np.inf, np.inf])
     with pytest.warns(InferenceWarning, match=r"leave psi undefined \(up to 1 of 4\)"):
-        assert_allclose(limits("percentile", 2, [1, np.nan, 2, 3], name="psi"), [1.5, 2.5, 1])
+        assert_allclose(limits("percentile", 2, [1, np.nan, 2, 3], name="psi"), [1, 3, 1])
 
 
 @pytest.mark.parametrize(("estimate", "draws"), [(1, []), (1, [2]), (np.nan, [1, 2, 3])])
