@@ -9,6 +9,8 @@ from causalsurv.inference._effects import EffectTable, check_measures, check_tim
 from causalsurv.inference._replicates import Replicate
 
 QUARTILE = 0.6744897501960817  # of the standard normal
+SPREAD = (50 / 6) ** 0.5
+MARGIN = SPREAD * QUARTILE
 
 
 def limits(method, estimate, draws, alpha=0.5, fraction=1.0, **options):
@@ -20,11 +22,11 @@ def limits(method, estimate, draws, alpha=0.5, fraction=1.0, **options):
 
 @pytest.mark.parametrize(
     ("method", "lower", "upper"),
-    [("percentile", 0.5, 6), ("basic", -3, 2.5), ("normal", 1.5 - 3.5355339 * QUARTILE, 3.8846814)],
+    [("percentile", 1, 3), ("basic", 0, 2), ("normal", 1.5 - MARGIN, 1.5 + MARGIN)],
 )
 def test_limits_by_hand(method, lower, upper):
-    draws = np.array([9.0, 0, 2, 1, 3])  # mean 3, variance 12.5; the quartiles rank 1.5 and 4.5
-    assert_allclose(limits(method, 1.5, draws), [lower, upper, 12.5**0.5], atol=1e-6)
+    draws = np.array([9.0, 0, 2, 1, 3, 3, 3])  # variance 50 / 6; the quartiles rank 2nd and 6th
+    assert_allclose(limits(method, 1.5, draws), [lower, upper, SPREAD], atol=1e-6)
     on_ratios = limits(method, np.exp(1.5), np.exp(draws), ratio=True)
     assert_allclose(on_ratios, [np.exp(lower), np.exp(upper), np.exp(draws).std(ddof=1)], 1e-6)
 
