@@ -5,7 +5,7 @@ from functools import cache, partial
 import numpy as np
 import pandas as pd
 
-from benchmarks.calibration.study import REPLICATES, Study
+from benchmarks.calibration.study import REPLICATES, Study, each_bootstrap_method
 from causalsurv import Bootstrap, RPSFTEstimator, SNAFTGEstimator, datasets, models
 from causalsurv.models._cox_regression import fit_cox
 
@@ -59,12 +59,10 @@ def worker_truth(psi):
 
 def by_every_method(fitted, effects):
     """Return the effects under each kind of interval that one fit can give."""
-    tables = []
     if fitted.bootstrap_ is None:
         tables = [effects(fitted.set_params(ci=ci)) for ci in ("test", "wald")]
     else:
-        for fitted.bootstrap_.method in ("percentile", "normal", "basic"):
-            tables.append(effects(fitted))
+        tables = [effects(each) for each in each_bootstrap_method(fitted)]
     return pd.concat(tables).drop_duplicates(["measure", "ci_method"])
 
 

@@ -4,19 +4,14 @@ from functools import partial
 
 import pandas as pd
 
-from benchmarks.calibration.study import REPLICATES, Study
+from benchmarks.calibration.study import REPLICATES, Study, each_bootstrap_method
 from benchmarks.specifications import adherence_estimator, silica_estimator
 from causalsurv import Bootstrap, ParametricGFormula, datasets, models
 from causalsurv.interventions import Limit, Static
 
 
 def with_every_method(estimator, select):
-    """The same replicates serve all three kinds of interval."""
-    tables = []
-    for method in ("percentile", "normal", "basic"):
-        estimator.bootstrap_.method = method
-        tables.append(select(estimator))
-    return pd.concat(tables, ignore_index=True)
+    return pd.concat(map(select, each_bootstrap_method(estimator)), ignore_index=True)
 
 
 def feedback(effect, seed, resample_size=None):

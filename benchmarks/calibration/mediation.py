@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from benchmarks.calibration.study import REPLICATES, Study
+from benchmarks.calibration.study import REPLICATES, Study, each_bootstrap_method
 from causalsurv import Bootstrap, SurvivalMediationPE, datasets, models
 
 TIMES = [0.6, 1.0]
@@ -70,9 +70,7 @@ def resampled(seed, questions=(None, TIMES[-1]), **truth):
     measures, tables = ["pe_total", "total_indirect"], []
     for times in questions:
         result = decompose(fitted, times, measures)
-        for method in ("percentile", "normal", "basic"):
-            fitted.bootstrap_.method = method
-            tables.append(fitted._tabulate(result, measures, 0.05))
+        tables += [x._tabulate(result, measures, 0.05) for x in each_bootstrap_method(fitted)]
     return with_truth(pd.concat(tables), cohort)
 
 

@@ -4,7 +4,7 @@ from functools import partial
 
 import pandas as pd
 
-from benchmarks.calibration.study import REPLICATES, Study
+from benchmarks.calibration.study import REPLICATES, Study, each_bootstrap_method
 from causalsurv import Bootstrap, CMRCalculator, RateTable
 from causalsurv.datasets import make_miners_cohort
 
@@ -24,11 +24,9 @@ def analyse(setting, methods, seed):
             calculator.set_params(ci=ci).fit(miners.data).effect() for ci in ("byar", "exact")
         ]
     else:
-        names, effects = RESAMPLED, []
+        names = RESAMPLED
         calculator.set_params(bootstrap=Bootstrap(REPLICATES), random_state=seed).fit(miners.data)
-        for method in ("percentile", "normal", "basic"):
-            calculator.bootstrap_.method = method  # the same replicates serve all three
-            effects.append(calculator.effect())
+        effects = [each.effect() for each in each_bootstrap_method(calculator)]
     rows = pd.concat(effects, ignore_index=True)
     rows["measure"] += ("_" + rows["cause"]).replace("_all", "")
     rows = rows[rows["measure"].isin(names)]

@@ -27,6 +27,13 @@ class Study:
     n_datasets: int
 
 
+def each_bootstrap_method(fitted):
+    """Yield a fitted estimator once for each kind of interval; the same replicates serve all."""
+    for method in ("percentile", "normal", "basic"):
+        fitted.bootstrap_.method = method
+        yield fitted
+
+
 def run(study, n_jobs):
     """Return every data set's rows. The seeds are 0, 1, 2, ..., and none is ever skipped."""
     tasks = (delayed(_analyse)(study.analyse, seed) for seed in range(study.n_datasets))
