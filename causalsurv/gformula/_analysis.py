@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from tqdm.auto import tqdm
 
 from causalsurv._checks import show
 from causalsurv._typing import Floats, Integers
@@ -195,6 +194,8 @@ class Analysis:
         baseline = simulator.baseline(self.data.cohort.panel, self.scenarios)
         blocks = self.blocks()
         if verbose:
+            from tqdm.auto import tqdm
+
             blocks = tqdm(blocks, desc="Simulation", unit=" blocks", delay=1)
         simulated = tally_simulation(simulator, baseline, self.scenarios, blocks, grid, audit)
         return np.concatenate([[self.observed().tally(simulator.models, grid)], simulated])
