@@ -116,12 +116,12 @@ class IteratedAnalysis(RouteAnalysis):
         observed, sizes = curves.tally(seen, grid), None
         if self.is_targeted:
             is_event = self.study.spec.kind == "survival"
-            each = [effective_sizes(seen, grid, observed if is_event else None)]
+            each = [effective_sizes(seen.power_sums(grid), grid, observed if is_event else None)]
             for own, tally in zip(weights, tally_of_risks(np.nan_to_num(risks)), strict=True):
-                overlap = Overlap.of(own, grid)
+                overlap, sums = Overlap.of(own, grid), own.power_sums(grid)
                 if grid.by is None:
                     warn_of_poor_overlap(own, self.study.cohort.panel, overlap)
-                each.append(effective_sizes(own, grid, tally if is_event else None, overlap))
+                each.append(effective_sizes(sums, grid, tally if is_event else None, overlap))
             if grid.by is None:
                 warn_of_weights(self.study, self.models, weights)
             sizes = np.array(each)
@@ -132,7 +132,7 @@ class IteratedAnalysis(RouteAnalysis):
         if ci is None:
             return Samples(grid.labels, self._tally(observed, risks)[np.newaxis], None, sizes)
         is_fitted = self.folds.n == 1 and not self.models.without_scores
-        of_data = curves.influence(seen, grid, is_fitted)
+        [of_data] = curves.influence([seen], grid, is_fitted)
         counted = self._copies(None) > 0 if self.is_targeted else None
         errors = joint_errors(of_data, risks, estimates, _groups(grid), counted, ci)
         if self.is_targeted and self.study.spec.kind != "continuous":

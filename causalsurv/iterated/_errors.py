@@ -23,7 +23,7 @@ def joint_errors(
     `risks` is by (strategy, group, cause, time). `targeted` marks the people who count, if the
     estimates are targeted: their variance then divides by n - 1, as ltmle's does.
     """
-    own = observed.own(slice(0, len(group)))
+    own = observed.of_everybody()
     errors = np.vstack([np.zeros((0, len(group))), *observed.errors])
     found = []
     for at in range(risks.shape[1]):

@@ -50,17 +50,19 @@ class WeightedAnalysis(RouteAnalysis):
         for model in self.structural.models.values() if self.structural and self.modelled else ():
             grid.check_read_by(model.compiled.label, variables_of(model.compiled.nodes))
         plans, places = self._distinct_plans()
-        tallies, influences, sizes = [], [], []
+        tallies, kept, sizes = [], [], []
         is_event = self.study.spec.kind == "survival"
         for weights in self.weights(self.models, plans):
             overlap = Overlap.of(weights, grid)
             if grid.by is None:
                 warn_of_poor_overlap(weights, self.study.cohort.panel, overlap)
-            tallies.append(self._curves.tally(weights, grid))
-            sizes.append(effective_sizes(weights, grid, tallies[-1] if is_event else None, overlap))
+            sums = weights.power_sums(grid)  # of all who count, who for an event are those at risk
+            tallies.append(self._curves.tally(weights, grid, sums[0] if is_event else None))
+            sizes.append(effective_sizes(sums, grid, tallies[-1] if is_event else None, overlap))
             del overlap  # it may hold a row for nearly everyone
             if ci is not None:
-                influences.append(self._curves.influence(weights, grid, ci == "sandwich"))
+                kept.append(weights)
+        influences = self._curves.influence(kept, grid, ci == "sandwich")
         for scenario in self.modelled:
             assert self.structural is not None
             tally, influence = self.structural.standardize(scenario, grid, ci is not None)

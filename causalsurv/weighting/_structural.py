@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.sparse import coo_array
 
 from causalsurv._longitudinal.results.sandwich import TallyInfluence
 from causalsurv._longitudinal.results.support import FEWEST
@@ -128,7 +129,7 @@ class StructuralModel:
             curves = self.curves.of(distinct, scenario, grid.n_times)
             return curves[place] * copies[people, np.newaxis, np.newaxis]
 
-        return tally, TallyInfluence(own, gradient, errors)
+        return tally, TallyInfluence(own, gradient, errors, coo_array((len(group), 0)))
 
 
 def _weighted(frame: ModelFrame, weights: Weights) -> ModelFrame:
@@ -144,7 +145,7 @@ def _influence(frame: ModelFrame, weights: Weights, is_fitted: bool) -> Floats:
         gradient = np.zeros((len(influence), sum(map(len, factors.errors))))
         for rows in factors.rows.batches(weights.values > 0):
             part = own.part(rows)
-            scores = part.spread(own.observed_scores(part, in_model[part.places]))
+            scores = part.spread(part.scores(in_model[part.places]))
             gradient[own.estimated] += weights.gradient(rows, scores)
         influence += factors.correction(frame.inverse_information() @ gradient)
     return influence

@@ -27,6 +27,17 @@ SETTINGS = {
             "moved": Dynamic("job", "'mill'", when="job == 'desk'", probability=0.7),
         },
     },
+    "many widely followed": {
+        "treatments": [Binary("A ~ L + X")],
+        "competing": ["D"],
+        "interventions": {
+            "a": Static("A", 1, times=[0]),
+            "b": Static("A", 1, when="L == 1"),
+            "c": Static("A", 0, times=[1]),
+            "d": Static("A", 1, probability=0.3),
+            "e": GracePeriod("A", "t >= 0", 1),
+        },
+    },
     "structural": {
         "treatments": [Normal("X ~ L"), Binary("A ~ L + X")],
         "outcome": Hazard("Y ~ A + cumsum(X) + age + arm"),
@@ -60,6 +71,22 @@ def test_the_sandwich_is_the_infinitesimal_jackknife(name):
     assert last in set(table["scenario"])
     np.testing.assert_allclose(table["estimate"], centre.ravel(), rtol=1e-6)
     np.testing.assert_allclose(table["std_error"], np.sqrt((slopes**2).sum(axis=0)).ravel(), 2e-3)
+
+
+@pytest.mark.parametrize("options", [{}, {"weight_truncation": 0.9, "n_periods": 3}])
+def test_a_scenario_has_the_same_errors_alone_as_among_others(options):
+    data = clinic(1500, 4, n_history=1)
+    strategies = SETTINGS["many widely followed"]["interventions"] | {"always": Static("A", 1)}
+    together = fit_clinic(data, interventions=strategies, **options)
+    for name, strategy in strategies.items():
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr("causalsurv._longitudinal.weighting.product_limit._WIDELY", 1)
+            alone = fit_clinic(data, interventions={name: strategy}, **options)
+        found, expected = (
+            rows_of(x, name, "risk_difference", times="all")["std_error"] for x in (together, alone)
+        )
+        assert (expected > 0).any()
+        np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-9)
 
 
 def test_a_structural_model_reports_the_errors_of_the_chosen_interval():

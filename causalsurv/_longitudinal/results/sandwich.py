@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from causalsurv._longitudinal.results.table import Samples
 from causalsurv._longitudinal.results.tally import AT_RISK, TallyGrid
@@ -16,15 +17,22 @@ _MOST_CELLS = 2**18  # of influence values held at once
 class TallyInfluence(NamedTuple):
     """What people do to one scenario's tally, in its quantities from those at risk on.
 
-    `own` gives what a range of people add to their own group's, by (person, quantity, time). They
-    also move parameters: each of `errors` is (parameter, person), and `gradient` has those in
-    order, by (group, quantity, time, parameter). Nothing need be centred, as no measure depends on
-    a tally's scale.
+    `own` gives what a range of people add to their own group's, by (person, quantity, time). It may
+    leave the last quantities to `events`, which has a row for everybody, most of it 0. People also
+    move parameters: each of `errors` is (parameter, person), and `gradient` has those in order, by
+    (group, quantity, time, parameter). Nothing need be centred, as no measure depends on a tally's
+    scale.
     """
 
     own: Callable[[slice], Floats]
     gradient: Floats
     errors: list[Floats]
+    events: sparse.coo_array
+
+    def of_everybody(self) -> Floats:
+        """Return `own` and `events` together."""
+        own = self.own(slice(0, self.events.shape[0]))
+        return np.hstack([own, self.events.toarray().reshape(len(own), -1, own.shape[2])])
 
 
 def sandwich_samples(
@@ -45,7 +53,7 @@ def sandwich_samples(
 
 def _covariances(scenarios: Sequence[TallyInfluence], grid: TallyGrid) -> Floats:
     """Return each group's covariance, without ever multiplying out a person's influence values."""
-    n_groups, n_people = len(grid.labels), len(grid.first_cell)
+    n_groups = len(grid.labels)
     errors = list({id(x): x for scenario in scenarios for x in scenario.errors}.values())
     ends = np.cumsum([0, *map(len, errors)])
     columns = {id(x): range(*ends[at : at + 2]) for at, x in enumerate(errors)}
@@ -57,19 +65,32 @@ def _covariances(scenarios: Sequence[TallyInfluence], grid: TallyGrid) -> Floats
         own_gradient = scenario.gradient.reshape(n_groups, cells, len(places))
         gradient[:, at * cells : (at + 1) * cells, places] = own_gradient
 
-    direct, mixed = np.zeros((n_groups, size, size)), np.zeros(gradient.shape)
-    of_parameters = np.zeros((ends[-1], ends[-1]))
-    step = max(_MOST_CELLS // size, 1024)
-    for start in range(0, n_people, step):
-        people = slice(start, min(start + step, n_people))
-        group = grid.first_cell[people] // grid.n_times
-        own = np.hstack([scenario.own(people).reshape(len(group), -1) for scenario in scenarios])
-        moved = np.vstack([np.zeros((0, len(group))), *(x[:, people] for x in errors)]).T
-        of_parameters += moved.T @ moved
-        for at in np.unique(group):
-            members = slice(None) if n_groups == 1 else group == at
-            values = own[members]
-            direct[at] += values.T @ values
-            mixed[at] += values.T @ moved[members]
+    products = _products(scenarios, errors, grid)
+    direct, mixed = products[:, :size, :size], products[:, :size, size:]
+    of_parameters = products[:, size:, size:].sum(axis=0)
     cross = (mixed + gradient @ of_parameters / 2) @ gradient.swapaxes(1, 2)
     return direct + cross + cross.swapaxes(1, 2)
+
+
+def _products(scenarios: Sequence[TallyInfluence], errors: list[Floats], grid: TallyGrid) -> Floats:
+    """Sum, by group, the products of people's values: in each scenario's cells, then in errors."""
+    n_cells = int(np.prod(scenarios[0].gradient.shape[1:3]))
+    kinds = [np.arange(n_cells) >= n_cells - x.events.shape[1] for x in scenarios]
+    is_event = np.concatenate([*kinds, np.zeros(sum(map(len, errors)), dtype=bool)])
+    events, n = sparse.hstack([x.events for x in scenarios], "csr"), int((~is_event).sum())
+    group = grid.first_cell // grid.n_times
+    sums = np.zeros((len(grid.labels), len(is_event), len(is_event)))  # with the events last
+    step = max(_MOST_CELLS // n, 1024)
+    for start in range(0, len(group), step):
+        people = slice(start, min(start + step, len(group)))
+        own = [x.own(people).reshape(people.stop - start, -1) for x in scenarios]
+        values = np.hstack([*own, *(x[:, people].T for x in errors)]), events[people]
+        for at in np.flatnonzero(np.bincount(group[people])).tolist():
+            dense, rare = values if len(sums) == 1 else (x[group[people] == at] for x in values)
+            sums[at, :n, :n] += dense.T @ dense
+            sums[at, n:, :n] += rare.T @ dense
+    for at, total in enumerate(sums):
+        rare = events if len(sums) == 1 else events[group == at]
+        total[:n, n:], total[n:, n:] = total[n:, :n].T, (rare.T @ rare).toarray()
+    places = np.argsort(np.argsort(is_event, kind="stable"))
+    return sums[:, places[:, np.newaxis], places]

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +19,7 @@ _BLOCK = 4096  # rows
 _SMALLEST = 1e-100  # a chance of 0 would turn the weights of those who deviate into 0 * infinity
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Chances:
     """A model of a treatment or of an event that censors, on the `rows` where it applies.
 
@@ -78,12 +78,6 @@ class Chances:
         """The chance, or density, of what happened on each of its rows."""
         return np.maximum(self.of(self.y), _SMALLEST) if self._kept is None else self._kept
 
-    def observed_on(self, part: "Part") -> Floats:
-        """Return the same on some of them."""
-        if self._kept is not None:
-            return self._kept[part.places]
-        return np.maximum(chance_of(self.model, part.design, self.y[part.places]), _SMALLEST)
-
     @cached_property
     def _kept(self) -> Floats | None:
         """The observed chances, unless memory is scarcer than the time to compute them again."""
@@ -110,34 +104,27 @@ class Chances:
             found[self.outside[0]] = self.outside[1]
         return found
 
-    def places(self, rows: Integers) -> tuple[Mask, Integers]:
-        """Return which of some rows of the table are its own, and where in its design those are."""
-        inside = self.rows[rows]
-        if not len(own := rows[inside]) or len(self.y) == len(self.rows):
+    def places(self, rows: Integers, among: Mask | None = None) -> tuple[Mask, Integers]:
+        """Return which of some rows of the table are its own, and where in its design those are.
+
+        `among` marks the only ones of its own that are wanted.
+        """
+        inside = (self.rows if among is None else among)[rows]
+        if not len(own := rows if inside.all() else rows[inside]) or len(self.y) == len(self.rows):
             return inside, own
         block = own.min() // _BLOCK
         so_far = np.cumsum(self.rows[block * _BLOCK : own.max() + 1], dtype=np.int32)
         return inside, so_far[own - block * _BLOCK] + (self._before_block[block] - 1)
 
-    def part(self, rows: Integers) -> "Part":
+    def part(self, rows: Integers, among: Mask | None = None) -> "Part":
         """Return its design on those of some rows of the table that are its own."""
-        inside, places = self.places(rows)
-        return Part(inside, places, _part(self.design, places, rows[inside]))
+        inside, places = self.places(rows, among)
+        return Part(self, inside, places, _part(self.design, places, rows[inside]))
 
     def scores(self, design: StoredDesign, values: Array | float) -> Floats:
         """Return the gradient of the log chance of some values: parameters by rows."""
         assert has_scores(self.model)
         return self.model.scores(design, _floats(values, len(design)))[self.estimated]
-
-    def observed_scores(self, part: "Part", scale: Floats | float = 1.0) -> Floats:
-        """Return the scores of what happened on some of its rows, times a scale."""
-        y = self.y[part.places]
-        if not isinstance(self.model, Binary):
-            return self.scores(part.design, y) * scale
-        # A logistic model's residuals follow from its chances, which saves most of the work.
-        columns, kept = part.design.values, self.estimated[-len(part.design.columns) :]
-        residuals = (2 * y - 1) * (1 - self.observed_on(part)) * scale
-        return (columns if kept.all() else columns[kept]) * residuals
 
     @cached_property
     def influence(self) -> Floats:
@@ -163,12 +150,34 @@ class Chances:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
 
-class Part(NamedTuple):
+@dataclass(frozen=True)
+class Part:
     """Which of some rows are a model's own, their `places` among its rows, and its design there."""
 
+    chances: Chances
     inside: Mask
     places: Integers
     design: StoredDesign
+
+    @cached_property
+    def observed(self) -> Floats:
+        """The chance, or density, of what happened on each."""
+        if (kept := self.chances._kept) is not None:
+            return kept[self.places]
+        return np.maximum(chance_of(self.chances.model, self.design, self._y), _SMALLEST)
+
+    def scores(self, scale: Floats | float = 1.0) -> Floats:
+        """Return the scores of what happened, times a scale: parameters by rows."""
+        if not isinstance(self.chances.model, Binary):
+            return self.chances.scores(self.design, self._y) * scale
+        # A logistic model's residuals follow from its chances, which saves most of the work.
+        columns, kept = self.design.values, self.chances.estimated[-len(self.design.columns) :]
+        residuals = (2 * self._y - 1) * (1 - self.observed) * scale
+        return (columns if kept.all() else columns[kept]) * residuals
+
+    @property
+    def _y(self) -> Array:
+        return self.chances.y[self.places]
 
     def spread(self, values: Floats) -> Floats:
         """Lay out rows of values on all the rows asked for, with 0 outside the model."""

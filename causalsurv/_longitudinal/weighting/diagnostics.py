@@ -58,19 +58,13 @@ def weight_table(periods: Iterable[PeriodWeights]) -> pd.DataFrame:
 
 
 def effective_sizes(
-    weights: Weights, grid: TallyGrid, tally: Floats | None = None, overlap: Overlap | None = None
+    sums: Floats, grid: TallyGrid, tally: Floats | None, overlap: Overlap | None = None
 ) -> Array:
-    """Return the `SIZES` by (group, time). An `overlap` on this grid saves finding it again.
+    """Return the `SIZES` by (group, time), from the weights' `power_sums` and their overlap.
 
     Given a `tally` of events, those who have had one count too: a curve that has nearly reached 1
     needs few people at risk.
     """
-    layout, sums = weights.factors.rows, np.zeros((3, grid.n_cells))
-    for rows in layout.batches(weights.values > 0):
-        cells, values = layout.cells(rows, grid), weights.in_full(rows)
-        for total in sums:  # of the weights, their squares and their fourth powers
-            total += np.bincount(cells, values, grid.n_cells)
-            values *= values
     sizes = np.zeros((len(grid.labels), grid.n_times), SIZES)
     ratios = sums[:2] ** 2 / np.where(sums[1:] > 0, sums[1:], np.inf)
     sizes["seen"], sizes["df"] = ratios.reshape(2, *sizes.shape)
@@ -82,7 +76,7 @@ def effective_sizes(
             later, survival, out=np.full(later.shape, np.inf), where=survival > 1e-12
         )
     sizes["expected"] = sizes["seen"]
-    if overlap := overlap or Overlap.of(weights, grid):
+    if overlap is not None:
         sizes["expected"] *= np.fmin(overlap.expected / overlap.seen, 1).reshape(sizes.shape)
     return sizes
 

@@ -5,6 +5,7 @@ If the strategy reads the natural value, the former adds up over the natural val
 """
 
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any, NoReturn
 
 import numpy as np
@@ -21,19 +22,21 @@ from causalsurv.models import Binary, Categorical, Normal
 _OTHER_ROUTES = "IteratedGFormula or ParametricGFormula"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Adherence:
     """The chance that a strategy assigns the observed treatment, on the rows of its model.
 
     `same` is that chance if the natural value is the observed one, and `other` if it is any other.
     Where it matters which other, `naturals` pairs each natural value with its chance instead.
-    `assigned` is the level that the strategy gives, if it gives just one of more than two.
+    `assigned` is the level that the strategy gives, if it gives just one of more than two. If only
+    some rows' factors divide by the model's chance, `divided` marks them among the table's.
     """
 
     same: Array | float = 1.0
     other: Array | float = 1.0
     naturals: list[tuple[Floats | float, Array]] = field(default_factory=list)
     assigned: Array | None = None
+    divided: Mask | None = None
 
     def factors(self, chances: Chances) -> Floats:
         """Return the factor on each of the model's rows."""
@@ -60,25 +63,21 @@ class Adherence:
         each: list[Array | float] = [p for _, p in self.naturals] or [self.same, self.other]
         return np.any([_at(p, places) for p in each], axis=0)
 
-    def slopes(self, chances: Chances, part: Part, sign: float = 1.0) -> Floats:
+    def slopes(self, part: Part, sign: float = 1.0) -> Floats:
         """Return the gradient of the log factor on some of those rows: parameters by rows."""
-        _, places, design = part
+        chances, places, design = part.chances, part.places, part.design
         if not self.naturals:
             share: Floats | float = 1.0
             if self.same is not self.other:  # of the factor, that which divides by the chance
-                same, other, observed = (
-                    _at(self.same, places),
-                    _at(self.other, places),
-                    chances.observed_on(part),
-                )
-                share = other / np.maximum(same * observed + other * (1 - observed), 1e-300)
-            return chances.observed_scores(part, -sign * share)
+                same, other, seen = _at(self.same, places), _at(self.other, places), part.observed
+                share = other / np.maximum(same * seen + other * (1 - seen), 1e-300)
+            return part.scores(-sign * share)
         values = [_at(value, places) for value, _ in self.naturals]
         shares = [
             p[places] * chance_of(chances.model, design, value)
             for value, (_, p) in zip(values, self.naturals, strict=True)
         ]
-        total, slopes = np.maximum(sum(shares), 1e-300), chances.observed_scores(part, -sign)
+        total, slopes = np.maximum(sum(shares), 1e-300), part.scores(-sign)
         for value, share in zip(values, shares, strict=True):
             slopes += chances.scores(design, value) * (sign * share / total)
         return slopes
@@ -156,15 +155,12 @@ def _discrete(
     naturals: list[tuple[Floats | float, Array]] = []
     for level in levels:
         branches = scenario.assignments(chances.name, evaluator, np.broadcast_to(level, len(own)))
+        has_level, assigns = observed == level, []
         for p, values in branches:
-            unseen |= (p > 0) & np.all([values != known for known in modelled], axis=0)
-            changed |= (p > 0) & (observed == level) & (values != level)
-        if len(branches) == 1:
-            naturals.append((level, (branches[0][1] == observed)[own]))
-        else:
-            naturals.append(
-                (level, np.sum([p * (values == observed) for p, values in branches], axis=0)[own])
-            )
+            unseen |= reduce(np.logical_and, (values != known for known in modelled), p > 0)
+            changed |= (p > 0) & has_level & (values != level)
+            assigns.append(values == observed if len(branches) == 1 else p * (values == observed))
+        naturals.append((level, reduce(np.add, assigns)[own]))
     first, last = naturals[0][1], naturals[-1][1]
     if all(np.array_equal(p, first) for _, p in naturals[1:]):
         assigned = None
@@ -172,12 +168,10 @@ def _discrete(
             assigned = np.where(unseen[own], chances.y, branches[0][1][own])
         return Adherence(first, first, assigned=assigned), unseen, changed
     if is_binary:
-        treated = chances.y == 1
-        return (
-            Adherence(np.where(treated, last, first), np.where(treated, first, last)),
-            unseen,
-            changed,
-        )
+        treated, divided = chances.y == 1, np.zeros(len(own), dtype=bool)
+        same, other = np.where(treated, last, first), np.where(treated, first, last)
+        divided[own] = other > 0
+        return Adherence(same, other, divided=divided), unseen, changed
     return Adherence(naturals=naturals), unseen, changed
 
 

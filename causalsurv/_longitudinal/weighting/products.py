@@ -7,9 +7,11 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from causalsurv._checks import check_number, show
+from causalsurv._longitudinal.results.tally import TallyGrid
 from causalsurv._longitudinal.weighting.chances import Chances
-from causalsurv._longitudinal.weighting.plans import Adherence, Plan
+from causalsurv._longitudinal.weighting.plans import Plan
 from causalsurv._longitudinal.weighting.rows import LARGEST, Rows
+from causalsurv._longitudinal.weighting.slopes import Source, slopes_of
 from causalsurv._longitudinal.weights import check_truncation
 from causalsurv._typing import Array, Floats, Integers, Mask
 from causalsurv.exceptions import EstimationError, SpecificationError
@@ -51,25 +53,25 @@ class Factors:
                     change(own, 1 - (1 - staying) * self.rows.missed, out=own)
         return through, own
 
-    def slopes(self, rows: Integers) -> tuple[Floats, Floats]:
-        """Return the gradients of the logs of both factors on some rows: parameters by rows."""
-        through, own = [np.zeros((0, len(rows)))], [np.zeros((0, len(rows)))]
+    @property
+    def sources(self) -> list[Source]:
+        """Each model's part in the factors."""
+        found, is_partial = [], self.rows.missed is not None
         for models, sign in [(self.denominators, 1.0), (self.numerators, -1.0)]:
+            events = tuple(x for x in models if is_partial and x.name in self.plan.events)
             for chances in models:
                 rule = self.plan.treatments.get(chances.name) if sign > 0 else None
-                part = chances.part(rows)
-                through.append(part.spread((rule or Adherence()).slopes(chances, part, sign)))
-                is_partial = self.rows.missed is not None and chances.name in self.plan.events
-                own.append(
-                    through[-1] * self._part_missed(models, rows) if is_partial else through[-1]
-                )
-        found = through[1] if len(through) == 2 else np.concatenate(through)
-        return found, found if self.rows.missed is None else np.concatenate(own)
+                found.append(Source(chances, rule, sign, events if chances in events else ()))
+        return found
+
+    def slopes(self, rows: Integers) -> tuple[Floats, Floats]:
+        """Return the gradients of the logs of both factors on some rows: parameters by rows."""
+        return slopes_of(self.sources, self.rows, rows)
 
     @property
     def errors(self) -> list[Floats]:
         """People's shares of the error in the same parameters: (parameter, person) by model."""
-        return [chances.influence for chances in (*self.denominators, *self.numerators)]
+        return [source.chances.influence for source in self.sources]
 
     def correction(self, gradient: Floats) -> Floats:
         """Return what fitting the models adds to some estimates' influence values, by person.
@@ -110,18 +112,8 @@ class Factors:
             )
         return Weights(self, values, is_truncated, copies)
 
-    def _part_missed(self, models: list[Chances], rows: Integers) -> Floats:
-        """Return the slope of the log of a row's own censoring factor in that of the whole."""
-        assert self.rows.missed is not None
-        staying, missed = np.ones(len(rows)), self.rows.missed[rows]
-        for chances in models:
-            if chances.name in self.plan.events:
-                part = chances.part(rows)
-                staying[part.inside] *= chances.observed_on(part)
-        return missed * staying / (1 - (1 - staying) * missed)
 
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Weights:
     """Each row's inverse probability weight: 0 unless it is counted, and follows the plan.
 
@@ -138,39 +130,39 @@ class Weights:
         """Return the weights of some rows, times their case weights and shares of a period."""
         layout = self.factors.rows
         found = self.values[rows]
-        if self.has_copies or isinstance(rows, slice):  # the caller gets an array of its own
+        if self.has_copies:
             found = found * self.copies[layout.person[rows]]
+        elif isinstance(rows, slice):  # the caller gets an array of its own
+            found = found.copy()
         return found if layout.shares is None else found * layout.shares[rows]
+
+    def power_sums(self, grid: TallyGrid, n: int = 3, among: Mask | None = None) -> Floats:
+        """Return, by cell, the first `n` of: the sum of the weights, of squares, of 4th powers."""
+        layout, sums, positive = self.factors.rows, np.zeros((n, grid.n_cells)), self.values > 0
+        for rows in layout.batches(positive if among is None else positive & among):
+            cells, values = layout.cells(rows, grid), self.in_full(rows)
+            for at, total in enumerate(sums):
+                values = values * values if at else values
+                total += np.bincount(cells, values, grid.n_cells)
+        return sums
 
     @cached_property
     def has_copies(self) -> bool:
         """Whether anyone counts more or less than once."""
         return bool((self.copies != 1).any())
 
+    def unless_truncated(self, rows: Integers, terms: Floats) -> Floats:
+        """Return terms on some rows, with 0 where the weight no longer moves with the models."""
+        return terms * ~self.is_truncated[rows] if self._has_truncated else terms
+
     @cached_property
     def _has_truncated(self) -> bool:
         return bool(self.is_truncated.any())
 
-    def gradient_by_period(self, rows: Integers, terms: Floats) -> Floats:
-        """Return the same sums as `gradient` within periods, by (term, period, parameter)."""
-        order, periods = self.factors.rows.by_period(rows)
-        rows, terms = rows[order], terms.take(order, axis=1)
-        through, own = self.factors.slopes(rows)
-        terms = terms * ~self.is_truncated[rows] if self._has_truncated else terms
-        found, so_far = [], None
-        for now in periods:
-            slopes, here = through[:, now], terms[:, now]
-            within = 0.0 if own is through else here @ (own[:, now] - slopes).T
-            if so_far is not None:
-                slopes += so_far[:, : slopes.shape[1]]
-            found.append(here @ slopes.T + within)
-            so_far = slopes
-        return np.stack(found, axis=1)
-
     def gradient(self, rows: Integers, terms: Floats) -> Floats:
         """Sum terms times the gradient of the log weights, on one of `Rows.batches`."""
         through, own = self.factors.slopes(rows)
-        terms = terms * ~self.is_truncated[rows]
+        terms = self.unless_truncated(rows, terms)
         # A row's factor is in its own weight, and in those of the person's later rows.
         onwards = self.factors.rows.running_sums(terms[:, ::-1].copy(), rows[::-1])[:, ::-1]
         found = np.ascontiguousarray(onwards) @ through.T

@@ -14,7 +14,7 @@ from causalsurv._longitudinal.study.specification import Specification
 from causalsurv._typing import Floats, Integers, Mask
 
 LARGEST = 1e100  # keeps a product finite
-_BATCH = 2**15  # rows
+_BATCH = 24_000  # rows, whose slopes then stay in the processor's cache
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ class Rows:
         assert np.array_equal(period[last], last - starts) and len(starts) and starts[0] == 0
         starts, counts = _longest_first(last, period)
         order = np.concatenate([starts[:n] + k for k, n in enumerate(counts)])
-        return order, [slice(*ends) for ends in pairwise(accumulate(counts, initial=0))]
+        return rows[order], [slice(*ends) for ends in pairwise(accumulate(counts, initial=0))]
 
     def cells(self, rows: Integers, grid: TallyGrid) -> Integers:
         """Return where some rows fall in a tally."""
