@@ -28,7 +28,7 @@ def binary_likelihood(
             yield rows, block, np.exp(np.minimum(odds, _LARGEST_LOG_ODDS, out=odds), out=odds)
 
     def gram(rows: slice, block: Matrix, odds: Floats) -> Floats:
-        return block.gram(weights[rows] * (odds / (1 + odds)) / (1 + odds))
+        return block.gram(weights[rows] * (odds / (total := 1 + odds)) / total)
 
     def objective(coefficients: Floats) -> Any:
         value, gradient = 0.0, np.zeros(len(coefficients))

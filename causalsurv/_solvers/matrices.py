@@ -17,7 +17,7 @@ from causalsurv._typing import Array, Floats, Integers, Mask
 
 _BLOCK_CELLS = 65_536  # half a megabyte, so that a block stays in the processor's cache
 _FEWEST_ROWS = 1_024  # in a block
-_PIECE, _FEW_COLUMNS = 256, 48
+_PIECE, _VERY_FEW_COLUMNS, _FEW_COLUMNS = 256, 7, 48
 _FEWEST_STREAMED = 50_000  # rows
 SHORTEST_RECORDS = 16  # rows a person, on average, for `ByPerson` to pay
 
@@ -81,6 +81,8 @@ def _products(left: Floats, right: Floats) -> Floats:
     n_columns, n_rows = left.shape
     if not 0 < n_columns <= _FEW_COLUMNS or n_rows < 8 * _PIECE:
         return left @ right.T
+    if n_columns <= _VERY_FEW_COLUMNS:  # and with these, twice as quick a column at a time
+        return np.array([right @ column for column in left])
     left = left.copy() if left is right else left  # or BLAS takes its slower symmetric route
     end = n_rows - n_rows % _PIECE
     lefts, rights = (x[:, :end].reshape(n_columns, -1, _PIECE) for x in (left, right))

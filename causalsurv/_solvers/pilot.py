@@ -15,6 +15,7 @@ from causalsurv._typing import Array, Floats, Integers
 
 _VAGUE = 0.02  # of the information that an average row gives
 _SAMPLE, _SHARE_OF_SECOND = 16_000, 0.01  # of the rows
+_ROWS_PER_COLUMN = 1_500  # which is all that the first sample needs
 _ROWS_FOR_A_SAMPLE, _ROWS_FOR_TWO = 40_000, 200_000
 _STRETCH = 65_536
 _ROUGH = 1e9  # times the usual tolerance: a sample's own error is far larger
@@ -28,7 +29,8 @@ def pilot(regressors: Regressors, y: Floats, weights: Floats, fractional: bool) 
         return start
     least = _VAGUE * share * (1 - share) * weights.mean()
     importance = np.where(y > 0, np.float32(1 - y.mean()), np.float32(y.mean()))
-    first = _fit_sample(regressors, y, weights, _draw(importance, _SAMPLE), start)
+    sample = _draw(importance, min(_SAMPLE, _ROWS_PER_COLUMN * len(start)))
+    first = _fit_sample(regressors, y, weights, sample, start)
     parameters, vague = first.parameters, _vague_directions(regressors, first, least)
     parameters = parameters - vague @ (vague.T @ regressors.unweighted_gram @ (parameters - start))
     if not first.converged:
@@ -62,7 +64,8 @@ def _draw(importance: Array, size: int) -> tuple[Integers, Floats]:
     """Sample rows in proportion to their importance; return them, and how many each stands for."""
     step = float(importance.sum(dtype=float)) / size
     # Steps of the golden ratio spread evenly, without falling in step with the periods.
-    marks = (np.arange(size) + np.arange(size) * (np.sqrt(5) - 1) / 2 % 1) * step
+    turns = np.arange(size) * (np.sqrt(5) - 1) / 2
+    marks = (np.arange(size) + (turns - np.floor(turns))) * step
     found, passed = [], 0.0
     for start in range(0, len(importance), _STRETCH):
         cumulative = passed + np.cumsum(importance[start : start + _STRETCH], dtype=float)

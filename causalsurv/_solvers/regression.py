@@ -5,7 +5,6 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from causalsurv._solvers.design import INTERCEPT
 from causalsurv._solvers.newton import Objective, Optimum, invert, maximize, newton_step
@@ -71,7 +70,7 @@ def describe(
     optimum: Optimum | None = None,
 ) -> Estimates:
     """Express a solver's results in the design's own columns."""
-    to_kept = block_diag(*[regressors.to_design[regressors.kept]] * n_equations)
+    to_kept = np.kron(np.eye(n_equations), regressors.to_design[regressors.kept])
     size = len(to_kept)
     names = [regressors.columns[at] for at in regressors.kept]
     return Estimates(

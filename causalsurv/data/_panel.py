@@ -44,7 +44,8 @@ class Panel(Table):
             self._order = np.lexsort((self.period, self.person))
             self.person, self.period = self.person[self._order], self.period[self._order]
         self.define(time_col, Column(self.period.astype(float)))
-        self.first_row: Integers = np.searchsorted(self.person, np.arange(self.n_people))
+        is_first = np.append(True, self.person[1:] != self.person[:-1])
+        self.first_row: Integers = np.flatnonzero(is_first)
         self.last_row: Integers = np.append(self.first_row[1:], self.n_rows) - 1
         self.baseline_row: Integers = self.first_row - self.period[self.first_row]
         self._check_consecutive()
@@ -163,8 +164,10 @@ class Panel(Table):
 
     def _read_periods(self) -> Integers:
         series = get_series(self.frame, self.time_col)
-        if series.dtype == np.int64 and series.between(1 - MAX_PERIODS, MAX_PERIODS - 1).all():
-            return series.to_numpy(dtype=np.intp, copy=True)
+        if series.dtype == np.int64:
+            periods = series.to_numpy(dtype=np.intp, copy=True)
+            if -MAX_PERIODS < periods.min() <= periods.max() < MAX_PERIODS:
+                return periods
         unsorted = Table(self.frame)
         unsorted.id_col, unsorted.person, unsorted.ids = self.id_col, self.person, self.ids
         values = unsorted.numbers(self.time_col)

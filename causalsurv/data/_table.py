@@ -69,8 +69,7 @@ def get_series(frame: pd.DataFrame, name: ColumnName) -> pd.Series:
 def identify_people(frame: pd.DataFrame, id_col: ColumnName) -> tuple[Integers, pd.Index]:
     """Return each row's position among the sorted ids, and those ids."""
     series = get_series(frame, id_col)
-    if series.dtype == np.int64 and series.is_monotonic_increasing:
-        values = series.to_numpy()
+    if series.dtype == np.int64 and ((values := series.to_numpy())[1:] >= values[:-1]).all():
         starts = np.append(0, np.flatnonzero(values[1:] != values[:-1]) + 1)
         person = np.arange(len(starts)).repeat(np.diff(starts, append=len(values)))
         return person, pd.Index(values[starts], name=id_col)

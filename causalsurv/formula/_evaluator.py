@@ -148,9 +148,9 @@ class Evaluator:
         if isinstance(node.history, Lag) and past is None:
             return _lagged(panel, x, node.history)
         if node.history == RunningSum(average=False) and past is None and _are_counts(x):
-            total = np.cumsum(x)  # which is exact, so that earlier people can be taken off again
+            total = np.cumsum(x.astype(np.int64))  # exact, so earlier people can be taken off again
             before = total[panel.first_row] - x[panel.first_row]
-            return np.subtract(total, before[panel.person], out=total)
+            return total - before.repeat(panel.last_row - panel.first_row + 1)
         result = np.empty(panel.n_rows)
         state = node.history.start(panel.n_people)
         for position, (rows, periods) in enumerate(panel.rows_by_position):

@@ -65,7 +65,8 @@ class EffectTable:
     """Collects rows, then gives the DataFrame that `effect` returns."""
 
     def __init__(self) -> None:
-        self._rows: list[tuple[Any, ...]] = []
+        self._labels: list[list[str | None]] = []
+        self._numbers: list[Floats] = []
 
     def add(
         self,
@@ -82,15 +83,18 @@ class EffectTable:
         """Add one row, or one for each element where `estimate` and `time` are arrays."""
         interval = interval or Interval()
         labels = [None if x is None else str(x) for x in (scenario, reference, group, cause)]
-        numbers = np.broadcast(time, estimate, interval.std_error, interval.lower, interval.upper)
-        self._rows += [(measure, *labels, *row, interval.method) for row in numbers]
+        numbers = time, estimate, interval.std_error, interval.lower, interval.upper
+        self._labels.append([measure, *labels, interval.method])
+        self._numbers.append(np.array(np.broadcast_arrays(*numbers), float).reshape(5, -1))
 
     def to_frame(self) -> pd.DataFrame:
         """Return the rows in the order added."""
-        columns = zip(*self._rows, strict=True) if self._rows else [()] * len(COLUMNS)
+        lengths = [block.shape[1] for block in self._numbers]
+        *labels, method = np.array(self._labels, object).reshape(-1, 6).T.repeat(lengths, axis=1)
+        columns = *labels, *np.hstack([np.zeros((5, 0)), *self._numbers]), method
         return pd.DataFrame(
             {
-                name: pd.Series(values, dtype=dtype)
+                name: values if dtype is float else pd.Series(values, dtype=dtype, copy=False)
                 for (name, dtype), values in zip(COLUMNS.items(), columns, strict=True)
             },
             copy=False,

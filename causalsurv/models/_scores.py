@@ -102,9 +102,8 @@ class Information:
         self.at = slice(slopes[0].at.start, slopes[-1].at.stop)
         self.slopes, self.weights = slopes, weights[self.rows]
         self.regressors = regressors = Regressors.of(design, self.weights)
-        self.to_design = block_diag(
-            *(np.eye(1) if slope.design is None else regressors.to_design for slope in slopes)
-        )
+        blocks = [np.eye(1) if slope.design is None else regressors.to_design for slope in slopes]
+        self.to_design = block_diag(*blocks) if len(blocks) > 1 else blocks[0]
         curvature = part.derivatives.curvature()
         n_equations = sum(slope.design is not None for slope in slopes)
         weighted = [[(weights * pair)[self.rows] for pair in row] for row in curvature]

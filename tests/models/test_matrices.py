@@ -79,6 +79,12 @@ def test_products_are_those_of_the_plain_matrix(make, rows, monkeypatch):
         np.testing.assert_allclose(found, expected, rtol=1e-10, atol=1e-10)
 
 
+@pytest.mark.parametrize("n_columns", [1, 4, 10])
+def test_the_gram_matrix_of_a_long_block_with_few_columns(n_columns):
+    X, w = PLAIN[-n_columns:], np.random.default_rng(1).random(len(DATA))
+    np.testing.assert_allclose(matrices.Dense(X).gram(w), (X * w) @ X.T, rtol=1e-10)
+
+
 def test_a_fixed_term_that_is_not_finite_is_refused():
     with pytest.raises(DataError, match=r"the term 'log\(age - 21\)' is nan for person"):
         build(f"{FORMULA} + log(age - 21)")

@@ -76,7 +76,7 @@ class RiskCurves:
     def _window(self) -> Floats:
         first, last = self.start - self.origin, int(self.times.max()) - self.origin
         padding = (max(-first, 0), max(last - self.tally.shape[-1], 0))
-        padded = np.pad(self.tally, [(0, 0), (0, 0), padding])
+        padded = np.pad(self.tally, [(0, 0), (0, 0), padding]) if any(padding) else self.tally
         return padded[..., first + padding[0] : last + padding[0]]
 
     @cached_property
@@ -93,10 +93,13 @@ class RiskCurves:
     def _incidence(self) -> Floats:
         return np.minimum(np.cumsum(self._survival * self._hazard, axis=-1), 1)
 
-    def _at_times(self, curve: Floats) -> Floats:
+    @cached_property
+    def _unknown(self) -> Mask:
         # A resample may by chance miss an age, and then adds no risk there, as Kaplan-Meier would.
-        unknown = (np.cumsum(self.unfollowed) > 0) | (np.cumsum(self.at_risk, axis=-1) == 0)
-        return np.where(unknown, np.nan, curve)[..., self.times - self.start - 1]
+        return (np.cumsum(self.unfollowed) > 0) | (np.cumsum(self.at_risk, axis=-1) == 0)
+
+    def _at_times(self, curve: Floats) -> Floats:
+        return np.where(self._unknown, np.nan, curve)[..., self.times - self.start - 1]
 
 
 def _cox(events: Floats, at_risk: Floats, events0: Floats, at_risk0: Floats) -> Floats:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -53,7 +54,7 @@ class Exits:
             return replace(exits, duration=None)
         return exits
 
-    @property
+    @cached_property
     def cut_short(self) -> Mask:
         """Who was not seen to the end of their last period, yet had none of the causes."""
         seen = self.recorded & (self.event < 0)
@@ -61,7 +62,7 @@ class Exits:
             seen = self.recorded & ((self.event < 0) | self._lost) & (self.duration == 1)
         return ~seen & ~self._has(self.spec.causes)
 
-    @property
+    @cached_property
     def unfinished(self) -> Mask:
         """Who is in a stratum's last period, if that was cut short for all who had no event."""
         found, cut_short = np.zeros(len(self.period), dtype=bool), self.cut_short
@@ -269,8 +270,8 @@ def _looks_like_durations(
     """Whether a column is laid out as the reshaping functions' `duration`, without reading it."""
     if list(panel.frame.columns).count(name) != 1 or panel.frame[name].dtype.kind not in "fiu":
         return False
-    series = panel.series(name)
-    if partial is not None and not (series.iloc[panel.last_row[partial]] < 1).any():
+    values = panel.series(name).to_numpy(dtype=float, na_value=np.nan)
+    if partial is not None and not (values[panel.last_row[partial]] < 1).any():
         return False
-    values = series.to_numpy(dtype=float, na_value=np.nan)
-    return bool(_misplaced(panel, values)[panel.followed].mean() <= tolerated)
+    wrong = _misplaced(panel, values) & panel.followed
+    return bool(np.count_nonzero(wrong) / np.count_nonzero(panel.followed) <= tolerated)

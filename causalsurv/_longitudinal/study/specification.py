@@ -98,7 +98,8 @@ class Specification:
         if self.outcome is not None:
             return self
         values = panel.numbers(self.outcome_name, allow_missing=True)
-        earlier, is_binary = panel.followed.copy(), np.isin(np.nan_to_num(values), [0, 1]).all()
+        earlier = panel.followed.copy()
+        is_binary = ((values == 0) | (values == 1) | np.isnan(values)).all()
         earlier[panel.last_row] = False
         # An event with a fault or two is refused as such, not taken for a final measurement.
         if np.mean(np.append(values[earlier] != 0, False)) < 0.1 and is_binary:
