@@ -45,6 +45,22 @@ def measure(prepare, *args, repeats=3):
         return pool.submit(_run, prepare, args, repeats).result()
 
 
+def in_turns(*rivals, rounds=25):
+    """Prepare, for `measure`, work that calls rivals in turn and returns their seconds by round.
+
+    A shared machine changes speed by a third from one second to the next, which would decide a
+    close race between short calls unless each is compared with the one beside it.
+    """
+    works = [prepare() for prepare in rivals]
+
+    def seconds(work):
+        start = time.perf_counter()
+        work()
+        return time.perf_counter() - start
+
+    return lambda: [[seconds(work) for work in works] for _ in range(rounds)]
+
+
 @contextmanager
 def checkout(commit):
     """Yield a folder with the package as it was at a commit, or None if git cannot supply it."""

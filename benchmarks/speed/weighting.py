@@ -8,7 +8,7 @@ import pandas as pd
 
 from benchmarks.calibration.weighting import cohort, estimator
 from benchmarks.speed import registry
-from benchmarks.speed.measure import Figure, measure
+from benchmarks.speed.measure import Figure, in_turns, measure
 from causalsurv import models
 from causalsurv.interventions import GracePeriod, Static
 from causalsurv.weighting import IPWEstimator
@@ -112,10 +112,18 @@ def compared(work, ours, theirs, target):
     return Figure(work, measured, f"at least {target} times", ratio >= target)
 
 
+def compared_in_turns(work, ours, theirs, target):
+    seconds = np.array(measure(in_turns, ours, theirs, repeats=1).result)
+    low, ratio, high = np.quantile(seconds[:, 1] / seconds[:, 0], [0.25, 0.5, 0.75])
+    each = "{:.2f} s against {:.2f} s".format(*np.median(seconds, axis=0))
+    measured = f"{ratio:.1f} times faster (quartiles {low:.1f} to {high:.1f}; {each})"
+    return Figure(work, measured, f"at least {target} times", ratio >= target)
+
+
 def figures(n_people=1_000_000):
     work = "Grace period, 10,000 people: 24 times with intervals, against clone-censor-weight's one"
     if find_spec("ccw"):
-        yield compared(work, measure(our_grace_period), measure(cloning, repeats=2), 10)
+        yield compared_in_turns(work, our_grace_period, cloning, 10)
     else:
         yield Figure(work, "not run: install clone-censor-weight", "at least 10 times", False)
     ours, theirs = measure(our_structural_model), measure(by_hand)
