@@ -44,8 +44,7 @@ class Panel(Table):
             self._order = np.lexsort((self.period, self.person))
             self.person, self.period = self.person[self._order], self.period[self._order]
         self.define(time_col, Column(self.period.astype(float)))
-        is_first = np.append(True, self.person[1:] != self.person[:-1])
-        self.first_row: Integers = np.flatnonzero(is_first)
+        self.first_row: Integers = np.searchsorted(self.person, np.arange(self.n_people))
         self.last_row: Integers = np.append(self.first_row[1:], self.n_rows) - 1
         self.baseline_row: Integers = self.first_row - self.period[self.first_row]
         self._check_consecutive()

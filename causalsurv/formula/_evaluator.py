@@ -150,7 +150,8 @@ class Evaluator:
         if node.history == RunningSum(average=False) and past is None and _are_counts(x):
             total = np.cumsum(x.astype(np.int64))  # exact, so earlier people can be taken off again
             before = total[panel.first_row] - x[panel.first_row]
-            return total - before.repeat(panel.last_row - panel.first_row + 1)
+            earlier = before.repeat(panel.last_row - panel.first_row + 1)
+            return np.subtract(total, earlier, out=earlier)
         result = np.empty(panel.n_rows)
         state = node.history.start(panel.n_people)
         for position, (rows, periods) in enumerate(panel.rows_by_position):

@@ -19,7 +19,7 @@ from causalsurv._longitudinal.weighting.overlap import Overlap
 from causalsurv._longitudinal.weighting.plans import Plan
 from causalsurv._longitudinal.weighting.product_limit import ProductLimit, as_risks
 from causalsurv._longitudinal.weighting.products import Weights
-from causalsurv._typing import Array, Floats, Integers
+from causalsurv._typing import Array, Floats
 from causalsurv.exceptions import EstimationError, SpecificationError
 from causalsurv.formula._evaluator import Evaluator
 from causalsurv.inference.bootstrap._resampler import Resample
@@ -134,7 +134,7 @@ class IteratedAnalysis(RouteAnalysis):
         is_fitted = self.folds.n == 1 and not self.models.without_scores
         [of_data] = curves.influence([seen], grid, is_fitted)
         counted = self._copies(None) > 0 if self.is_targeted else None
-        errors = joint_errors(of_data, risks, estimates, _groups(grid), counted, ci)
+        errors = joint_errors(of_data, risks, estimates, grid.group, counted, ci)
         if self.is_targeted and self.study.spec.kind != "continuous":
             events = np.array([curves.count_events(x, grid) for x in weights])
             errors = errors[0], no_surer_than_counts(errors[1], risks, events.cumsum(axis=-1))
@@ -156,7 +156,7 @@ class IteratedAnalysis(RouteAnalysis):
     def _stages(
         self, grid: TallyGrid, weights: list[Weights], counts: Array | None
     ) -> list[list[Stage]]:
-        recursion, copies, group = self.recursion(grid.by), self._copies(counts), _groups(grid)
+        recursion, copies, group = self.recursion(grid.by), self._copies(counts), grid.group
         if not self.is_targeted:
             stages = recursion.stages(copies, group, self.folds, None)
             return within_reach(self.study, recursion, stages, copies, counts is None, grid.by)
@@ -181,7 +181,7 @@ class IteratedAnalysis(RouteAnalysis):
                 f"{size:,} values, beyond the limit of {_MOST_VALUES:,}. Merge groups, fit each "
                 "apart, or use a bootstrap."
             )
-        link, people = self.recursion().link, (copies, _groups(grid), len(grid.labels), self.folds)
+        link, people = self.recursion().link, (copies, grid.group, len(grid.labels), self.folds)
         options = self.options if counts is None else replace(self.options, n_jobs=1, verbose=False)
         passes = Passes(stages, tasks, link, *people, with_influence)
         return passes.run(self.outcome.estimator is not None, options.n_jobs, options.verbose)
@@ -238,7 +238,3 @@ def refit(models: WeightModels, folds: Folds, counts: Array | None = None) -> We
             f"A model cannot be fitted without one of the {folds.n} folds of people. {error} Or "
             "lower n_periods, if late periods have few rows."
         ) from None
-
-
-def _groups(grid: TallyGrid) -> Integers:
-    return grid.first_cell // grid.n_times

@@ -112,7 +112,7 @@ class StructuralModel:
         self, scenario: Scenario, grid: TallyGrid, with_gradient: bool
     ) -> tuple[Floats, TallyInfluence]:
         """Add up everybody's curves under a scenario: the tally, and what people do to it."""
-        copies, group = self.weights.copies, grid.first_cell // grid.n_times
+        copies, group = self.weights.copies, grid.group
         tally = np.zeros((len(grid.labels), AT_RISK + 1 + len(self.models), grid.n_times))
         tally[:, ENTERED, 0] = np.bincount(group, copies, len(grid.labels))
         errors = self.errors if with_gradient else []

@@ -78,14 +78,14 @@ def _products(scenarios: Sequence[TallyInfluence], errors: list[Floats], grid: T
     kinds = [np.arange(n_cells) >= n_cells - x.events.shape[1] for x in scenarios]
     is_event = np.concatenate([*kinds, np.zeros(sum(map(len, errors)), dtype=bool)])
     events, n = sparse.hstack([x.events for x in scenarios], "csr"), int((~is_event).sum())
-    group = grid.first_cell // grid.n_times
+    group = grid.group
     sums = np.zeros((len(grid.labels), len(is_event), len(is_event)))  # with the events last
     step = max(_MOST_CELLS // n, 1024)
     for start in range(0, len(group), step):
         people = slice(start, min(start + step, len(group)))
         own = [x.own(people).reshape(people.stop - start, -1) for x in scenarios]
         values = np.hstack([*own, *(x[:, people].T for x in errors)]), events[people]
-        for at in np.flatnonzero(np.bincount(group[people])).tolist():
+        for at in np.unique(group[people]).tolist():
             dense, rare = values if len(sums) == 1 else (x[group[people] == at] for x in values)
             sums[at, :n, :n] += dense.T @ dense
             sums[at, n:, :n] += rare.T @ dense

@@ -64,6 +64,11 @@ class TallyGrid:
         """The number of groups times the number of times."""
         return len(self.labels) * self.n_times
 
+    @property
+    def group(self) -> Integers:
+        """Each person's group, as a position in `labels`."""
+        return self.first_cell // self.n_times
+
     def check_read_by(self, label: str, variables: Container[str]) -> None:
         """Refuse groups to which a marginal model would give each other's risks."""
         if self.by is not None and self.by not in variables:

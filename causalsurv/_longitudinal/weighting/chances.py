@@ -110,7 +110,7 @@ class Chances:
         `among` marks the only ones of its own that are wanted.
         """
         inside = (self.rows if among is None else among)[rows]
-        if not len(own := rows if inside.all() else rows[inside]) or len(self.y) == len(self.rows):
+        if not len(own := rows[inside]) or len(self.y) == len(self.rows):
             return inside, own
         block = own.min() // _BLOCK
         so_far = np.cumsum(self.rows[block * _BLOCK : own.max() + 1], dtype=np.int32)

@@ -127,13 +127,14 @@ class Weights:
     copies: Floats
 
     def in_full(self, rows: Integers | Mask | slice = slice(None)) -> Floats:
-        """Return the weights of some rows, times their case weights and shares of a period."""
+        """Return the weights of some rows, times their case weights and shares of a period.
+
+        For a slice, it may be a view of `values`, which must not be changed.
+        """
         layout = self.factors.rows
         found = self.values[rows]
         if self.has_copies:
             found = found * self.copies[layout.person[rows]]
-        elif isinstance(rows, slice):  # the caller gets an array of its own
-            found = found.copy()
         return found if layout.shares is None else found * layout.shares[rows]
 
     def power_sums(self, grid: TallyGrid, n: int = 3, among: Mask | None = None) -> Floats:

@@ -8,6 +8,7 @@ from sklearn.base import clone
 
 from causalsurv import models
 from causalsurv._checks import show, warn
+from causalsurv._solvers.matrices import run_starts
 from causalsurv._solvers.newton import invert
 from causalsurv._solvers.regressors import Regressors
 from causalsurv._typing import ColumnName, Floats, Integers, Mask
@@ -134,7 +135,7 @@ class Exposure:
         (scores,), curvature = self.model.predictor_scores(self.model_frame.X, self.model_frame.y)
         residuals, variance = weights * scores, weights * curvature()[0][0]
         regressors = Regressors.of(self.model_frame.X, weights)
-        starts = np.flatnonzero(np.append(True, person[1:] != person[:-1]))
+        starts = run_starts(person)
 
         def by_term(values: Floats) -> Floats:
             return np.array([np.add.reduceat(x * values, starts) for x in regressors.values])

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from causalsurv._checks import show, suggest, warn
+from causalsurv._solvers.matrices import run_starts
 from causalsurv._typing import Array, Floats, Integers
 from causalsurv.data._columns import factorize
 from causalsurv.data._dates import read_years
@@ -130,7 +131,7 @@ class JobHistory:
         if isinstance(ids.dtype, np.dtype) and ids.dtype.kind in "iu":
             # A person's spells usually follow each other, and one look-up then serves them all.
             numbers = ids.to_numpy()
-            first = np.flatnonzero(np.append(True, numbers[1:] != numbers[:-1]))
+            first = run_starts(numbers)
             found = people.ids.get_indexer(pd.Index(numbers[first]))
             return found.repeat(np.diff(first, append=len(ids)))
         positions, labels = factorize(ids)
